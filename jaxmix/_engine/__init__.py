@@ -1,0 +1,1 @@
+"""The engine: maximiser, derivatives, covariance, batches and the host boundary."""

@@ -1,0 +1,89 @@
+"""The host boundary: the one place that tells concrete calls from traced ones."""
+
+import contextlib
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmix._engine.estimator import Estimate, Estimator
+from jaxmix._engine.lanes import solve_group
+from jaxmix._model.numerics import epsilon, is_traced
+from jaxmix._model.status import FitWarning, Status
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+@contextlib.contextmanager
+def host() -> Iterator[None]:
+    """Compute at once and in float64, whatever the caller's mode; local to the thread."""
+    with jax.core.eval_context(), jax.enable_x64(True):
+        yield
+
+
+def run(estimator: Estimator, data: Any) -> Estimate:
+    """Fit one converted data set.
+
+    Concrete input is checked and solved in float64, comes back as NumPy, and warns if the fit
+    is flagged. Traced input stays pure, in the caller's precision.
+    """
+    if is_traced((estimator, data)):
+        _note_precision()
+        return _solve_traced(estimator, estimator.trace(data))
+    with host():
+        inputs = jax.tree.map(lambda a: np.asarray(a)[None], estimator.prepare(data))
+        estimate = jax.tree.map(lambda a: a[0], solve_group(estimator, inputs))
+        estimate = estimator.finish(estimate, data)
+    status = Status(int(estimate.status))
+    if status != Status.OK:
+        warn(f"{status.name}: {status.message}")
+    return estimate
+
+
+def evaluate(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a pure function: traced as it is, or on the host with NumPy results."""
+    if is_traced(args):
+        _note_precision()
+        return function(*args)
+    with host():
+        result = function(*jax.tree.map(_widen, args))
+        return result if is_traced(result) else jax.tree.map(lambda a: np.array(a)[()], result)
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@jax.jit
+def _solve_traced(estimator: Estimator, inputs: Any) -> Estimate:
+    return estimator.solve(inputs, True)
+
+
+def _widen(leaf: Any) -> Any:
+    is_float = hasattr(leaf, "dtype") and leaf.dtype.kind == "f"
+    return np.asarray(leaf, dtype=np.float64) if is_float else leaf
+
+
+def _note_precision() -> None:
+    if epsilon() > 1e-10:
+        _warn_float32()
+
+
+@functools.cache
+def _warn_float32() -> None:
+    warn(
+        "jaxmix is being traced in float32, which gives about three digits. For full precision, "
+        "wrap the outermost transformation in `with jax.enable_x64(True):`.",
+        UserWarning,
+    )

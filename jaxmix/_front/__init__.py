@@ -1,0 +1,1 @@
+"""Front ends: results, summaries, plots and tables."""

@@ -1,0 +1,149 @@
+"""The public functions for mixtures by maximum likelihood."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmix._engine.boundary import evaluate
+from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._methods.base import as_datasets
+from jaxmix._methods.mixture.options import check_params, configure
+from jaxmix._model.columns import Fault, any_fault, raise_first
+from jaxmix._model.constraints import Params
+from jaxmix._model.distribution import table_loglik
+from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.tails import find_reach
+from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
+from jaxmix._model.sample import as_sample, faults
+from jaxmix._model.table import Table, tabulate, trace_table
+
+
+class LikelihoodFit(MixtureFit):
+    """A mixture fitted by maximum likelihood."""
+
+    @property
+    def n_starts(self) -> Any:
+        """How many starts the search tried."""
+        return self._extra("n_starts")
+
+    @property
+    def n_best(self) -> Any:
+        """How many of the starts reached the best value. One alone suggests a longer search."""
+        return self._extra("n_best")
+
+    def _title(self) -> str:
+        return f"{self._estimator.n_components}-component {self.family!r} mixture"
+
+    def _facts(self) -> list[str]:
+        return [*super()._facts(), f"{self.n_best} of {self.n_starts} starts reached this optimum"]
+
+
+def fit(
+    family: Family,
+    data: Any,
+    n_components: int,
+    *,
+    shared: Iterable[str] = (),
+    fixed: Mapping[str, Any] | None = None,
+    cure: bool = False,
+    zero_inflated: bool = False,
+    init: Any = None,
+    n_init: int | None = None,
+    seed: int = 0,
+    solver: str = "newton",
+) -> LikelihoodFit:
+    """Fit a mixture by maximum likelihood, with a global search and standard errors.
+
+    Components are ordered by mean, then by spread, except that labels and fixed values keep
+    theirs in place. The call works under `jit`, `vmap` and every order of differentiation.
+
+    Args:
+        family: The components' family, such as `Normal()`.
+        data: Values, or a `Sample` for weights, labels, censoring, bins and truncation.
+        n_components: How many components of the family to fit.
+        shared: Parameters that all components have in common, such as `("sd",)`.
+        fixed: Values to hold: `{"mean": [0.0, None]}` holds the first mean and frees the second.
+        cure: Add a fraction that never fails, as the last weight.
+        zero_inflated: Add a point mass at zero, as the last weight.
+        init: Starting values for some or all parameters, or another fit. The search then goes
+            on only if this start leads to a degenerate fit, or if `n_init` says so.
+        n_init: The number of starts. By default the search goes on until more would be wasted.
+        seed: Selects another deterministic sequence of starts.
+        solver: "newton", or "lbfgs" for jaxopt's L-BFGS.
+
+    Returns:
+        The fit. If it is doubtful, `status` says why and a `FitWarning` is raised.
+    """
+    estimator = configure(
+        family,
+        n_components,
+        shared=shared,
+        fixed=fixed,
+        cure=cure,
+        zero_inflated=zero_inflated,
+        init=init,
+        n_init=n_init,
+        seed=seed,
+        solver=solver,
+    )
+    return LikelihoodFit._of(estimator, data)
+
+
+def fit_many(
+    family: Family,
+    datasets: Any,
+    n_components: int,
+    *,
+    devices: Sequence[Any] | None = None,
+    executor: Executor | None = None,
+    **options: Any,
+) -> LikelihoodFit:
+    """Fit the same model to many data sets; each result equals that of `fit`.
+
+    A data set that cannot be fitted gets the status INVALID_DATA and changes no other fit.
+
+    Args:
+        family: The components' family.
+        datasets: A 2-D array or `Sample` with a data set in each row, a list of data sets of
+            any lengths, or an iterator, which is read a few chunks at a time.
+        n_components: How many components of the family to fit.
+        devices: JAX devices to shard the batch over.
+        executor: A `concurrent.futures.Executor` to send the chunks to.
+        **options: Any option of `fit`.
+
+    Returns:
+        A batch, with a leading axis on every field; `fits[i]` is one fit.
+    """
+    estimator = configure(family, n_components, **options)
+    return LikelihoodFit._of_many(estimator, as_datasets(datasets), devices, executor)
+
+
+def loglik(family: Family, params: Params, data: Any) -> Any:
+    """The log-likelihood of a mixture, as a pure function of `params` and `data`.
+
+    `params` is like a fit's. One more weight than components is a cured fraction, or zero
+    inflation for a count family. Traced data that are invalid give NaN.
+    """
+    params, sample = check_params(family, params), as_sample(data)
+    rules = [*faults(sample), *support_faults(family, sample)]
+    if sample.labels is not None:
+        beyond = sample.labels >= params["weight"].size
+        rules.append(Fault(beyond, sample.labels, "label", "is not one of the components"))
+    ends = None if sample.upper is None else (sample.lower, sample.upper), sample.truncation
+    function = functools.partial(_loglik, family, find_reach(family, ends))
+    if not is_traced(sample):
+        raise_first(rules)
+        return evaluate(function, params, tabulate(sample))
+    value = evaluate(function, params, trace_table(sample, family.support))
+    return jnp.where(any_fault(rules), jnp.nan, value)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _loglik(family: Family, reach: int, params: Params, table: Table) -> Array:
+    value = table_loglik(family, jax.tree.map(as_float, params), table, reach)
+    return jnp.where(value < LOG_ZERO / 2, -jnp.inf, value)

@@ -1,0 +1,242 @@
+"""`MixtureFit`: a fitted mixture, which is also a distribution."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmix._engine.boundary import evaluate, host
+from jaxmix._front.result import Fit
+from jaxmix._inference import delta
+from jaxmix._inference.bootstrap import percentiles
+from jaxmix._inference.goodness import ChiSquare, chi_square
+from jaxmix._model import distribution
+from jaxmix._model.columns import Fault, raise_first, to_numbers
+from jaxmix._model.constraints import POSITIVE, UNIT, Params
+from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
+from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
+from jaxmix._model.sample import Sample, as_sample, replace
+from jaxmix._model.table import trace_table
+
+_CURVES = ("pdf", "cdf", "sf", "hazard", "quantile")
+
+
+class MixtureFit(Fit):
+    """A fitted mixture. Its curves are those of the whole population, before any truncation."""
+
+    @property
+    def family(self) -> Family:
+        """The family of the components."""
+        return self._estimator.family
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's information criterion; lower is better."""
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> Any:
+        """The Bayesian information criterion; lower is better."""
+        log = np.log if isinstance(self.n_obs, np.generic | np.ndarray) else jnp.log
+        return self.n_params * log(self.n_obs) - 2 * self.loglik
+
+    def logpdf(self, x: Any) -> Any:
+        """The log density, or the log probability of a count."""
+        return self._curve("logpdf", x)
+
+    def pdf(self, x: Any) -> Any:
+        """The density, or the probability of a count."""
+        return self._curve("pdf", x)
+
+    def cdf(self, x: Any) -> Any:
+        """P(X <= x)."""
+        return self._curve("cdf", x)
+
+    def sf(self, x: Any) -> Any:
+        """The survival function, P(X > x)."""
+        return self._curve("sf", x)
+
+    def hazard(self, x: Any) -> Any:
+        """The density over P(X >= x)."""
+        return self._curve("hazard", x)
+
+    def quantile(self, p: Any) -> Any:
+        """The smallest x with P(X <= x) >= p; `quantile(0.1)` is the B10 life."""
+        return self._curve("quantile", p)
+
+    def mean(self) -> Any:
+        """The mean of the mixture."""
+        return self._apply(lambda params, _: distribution.mean_variance(self.family, params)[0])
+
+    def variance(self) -> Any:
+        """The variance of the mixture."""
+        return self._apply(lambda params, _: distribution.mean_variance(self.family, params)[1])
+
+    def band(
+        self,
+        curve: str,
+        x: Any,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        n_boot: int = 1000,
+        parametric: bool = False,
+        seed: int = 0,
+    ) -> delta.Interval:
+        """A curve at `x` with its pointwise confidence band.
+
+        Args:
+            curve: "pdf", "cdf", "sf", "hazard" or "quantile".
+            x: Where to evaluate it; probabilities for "quantile".
+            level: The confidence level.
+            method: "wald", on a scale that keeps the band in range, or "bootstrap", with the
+                last three arguments as in `bootstrap`.
+        """
+        delta.check_level(level)
+        if curve not in _CURVES:
+            raise ValueError(f"curve is {curve!r}; it must be one of {_CURVES}")
+        x, reach = self._points(curve, x)
+        if method == "bootstrap":
+
+            def resampled(fit: MixtureFit) -> delta.Interval:
+                replicates = fit.bootstrap(n_boot, parametric=parametric, seed=seed).params
+                each = jax.vmap(functools.partial(_curve, self.family, curve, reach), (0, None))
+                values = evaluate(each, replicates, x)
+                lower, upper = np.moveaxis(percentiles(values, level), -1, 0)
+                with np.errstate(invalid="ignore"):
+                    return delta.Interval(fit._curve(curve, x), values.std(0, ddof=1), lower, upper)
+
+            return self._each(resampled)
+        if method != "wald":
+            raise ValueError(f"method is {method!r}; use 'wald' or 'bootstrap'")
+        if curve == "quantile" and self.family.discrete:
+            raise ValueError("a quantile of counts has no derivative; use method='bootstrap'")
+        return self._apply(functools.partial(_band, self.family, curve, reach, level), x)
+
+    def predict_proba(self, x: Any) -> Any:
+        """The probability of each component, on the last axis, for values or a `Sample`."""
+        if not isinstance(x, Sample):
+            x = to_numbers(x)
+            shares = self.predict_proba(Sample(x.reshape(-1)))
+            return shares.reshape(*shares.shape[:-2], *x.shape, shares.shape[-1])
+        sample = self._recoded(as_sample(x))
+        if not is_traced(sample):
+            raise_first(support_faults(self.family, sample))
+        ends = None if sample.upper is None else (sample.lower, sample.upper, sample.truncation)
+        reach = find_reach(self.family, ends)
+        return self._apply(functools.partial(_membership, self.family, reach), sample)
+
+    def draw(self, size: int | tuple[int, ...], *, seed: Any = None) -> np.ndarray:
+        """Random values from the mixture; cured units are infinite."""
+        if self._is_batch:
+            rng = np.random.default_rng(seed)
+            return self._each(lambda fit: fit.draw(size, seed=rng))
+        params, rng = (
+            jax.tree.map(lambda a: np.asarray(a, float), self.params),
+            np.random.default_rng(seed),
+        )
+        if np.isnan(params["weight"]).any():
+            raise ValueError("this fit has no estimates to draw from")
+        weight = params["weight"] / params["weight"].sum()
+        source = rng.choice(weight.size, size, p=weight)
+        with host():
+            return distribution.draw(self.family, params, source, rng.random(size).clip(1e-300))
+
+    def goodness_of_fit(self, edges: Any = None, *, min_expected: float = 5) -> ChiSquare:
+        """Observed against expected counts, with Pearson's chi-square test.
+
+        The cells are the data's own bins, or else hold about equal counts; neighbours are
+        pooled until each expects `min_expected`. With estimates from ungrouped values, the P
+        value is somewhat too small (Chernoff and Lehmann, 1954).
+        """
+        sample = self._problem("a test of fit")[2]
+        log_sf = functools.partial(self._curve, "logsf")
+        return chi_square(sample, log_sf, self.n_params, edges, min_expected)
+
+    def _recoded(self, sample: Sample) -> Sample:
+        """The sample with its named labels in this fit's codes."""
+        classes = self._name("classes") or ()
+        if sample.classes is None or sample.classes == classes:
+            return sample
+        if unknown := set(sample.classes) - set(classes):
+            raise ValueError(f"the label {min(unknown)!r} is not one of this fit's, {classes}")
+        codes = np.array([*map(classes.index, sample.classes), -1])
+        return replace(sample, labels=codes[sample.labels], classes=classes)
+
+    def _points(self, curve: str, x: Any) -> tuple[Any, int]:
+        """Checked arguments of a curve, and the length of any sum that it needs."""
+        x = to_numbers(x).astype(float)
+        if curve != "quantile":
+            return x, 0 if curve.endswith("pdf") else find_reach(self.family, x)
+        if not is_traced(x):
+            raise_first([Fault(~((x >= 0) & (x <= 1)), x, "probability", "must be from 0 to 1")])
+        if not needs_sum(self.family) or is_traced((x, self.params)):
+            return x, find_reach(self.family, (x, self.params))
+        reach, tail = 64, 1 - np.max(x, where=x < 1, initial=0)
+        while reach < MAX_REACH and (self.sf(reach - 1) > tail).any():
+            reach *= 4
+        return x, find_reach(self.family, reach - 1 + (self.sf(reach - 1) > tail).any())
+
+    def _curve(self, curve: str, x: Any) -> Any:
+        x, reach = self._points(curve, x)
+        return self._apply(lambda params, _, x: _curve(self.family, curve, reach, params, x), x)
+
+    def _row_names(self) -> list[str]:
+        names = super()._row_names()
+        if distribution.has_atom(self.params):
+            names[-1] = "zero" if self.family.discrete else "cured"
+        return names
+
+    def _facts(self) -> list[str]:
+        return [f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _curve(family: Family, curve: str, reach: int, params: Params, x: Array) -> Array:
+    flat = as_float(x).ravel()
+
+    def tail(side: int, x: Array) -> Array:
+        value = distribution.log_cdf_sf(family, params, x, reach)[side]
+        unreached = (reach > 0) & jnp.isfinite(x) & (jnp.minimum(x, family.support[1]) > reach)
+        return jnp.where(unreached, jnp.nan, jnp.minimum(value, 0.0))
+
+    def log_pdf() -> Array:
+        value = distribution.log_pdf(family, params, flat)
+        return jnp.where(value < LOG_ZERO / 2, -jnp.inf, value)
+
+    curves: dict[str, Callable[[], Array]] = {
+        "logpdf": log_pdf,
+        "pdf": lambda: jnp.exp(log_pdf()),
+        "cdf": lambda: jnp.exp(tail(0, flat)),
+        "logsf": lambda: tail(1, flat),
+        "sf": lambda: jnp.exp(tail(1, flat)),
+        "hazard": lambda: jnp.exp(log_pdf() - tail(1, flat - family.discrete)),
+        "quantile": lambda: distribution.quantile(family, params, flat, reach),
+    }
+    missing = jnp.isnan(flat) | jnp.isnan(params["weight"]).any()
+    return jnp.where(missing, jnp.nan, curves[curve]()).reshape(jnp.shape(x))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _band(
+    family: Family, curve: str, reach: int, level: float, params: Params, cov: Array, x: Array
+) -> delta.Interval:
+    bounds = {"cdf": UNIT, "sf": UNIT, "quantile": family.support}.get(curve, POSITIVE)
+    return delta.propagate(lambda p: _curve(family, curve, reach, p, x), params, cov, level, bounds)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _membership(family: Family, reach: int, params: Params, _: Array, sample: Sample) -> Array:
+    table = trace_table(replace(sample, weights=None), family.support)
+    exact, ranges = (
+        None if rows is None else distribution.membership(family, params, rows, reach).T
+        for rows in table[:2]
+    )
+    if exact is None or ranges is None:
+        return exact if ranges is None else ranges  # type: ignore[return-value]
+    return jnp.where((sample.lower == sample.upper)[:, None], exact, ranges)

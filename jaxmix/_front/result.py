@@ -1,0 +1,323 @@
+"""`Fit`: the immutable result that every estimator returns."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxmix._engine.batch import Stacked, run_many
+from jaxmix._engine.boundary import evaluate, host, run
+from jaxmix._engine.estimator import Estimate, Estimator, is_solved
+from jaxmix._engine.progress import progress
+from jaxmix._front.summary import Summary, with_error
+from jaxmix._inference import bootstrap, delta, profile, sandwich
+from jaxmix._model.constraints import Params
+from jaxmix._model.numerics import is_traced
+from jaxmix._model.status import Status
+
+_FORMAT = 1  # of pickled results
+
+
+class Fit:
+    """The result of one fit, or of a batch, which has a leading axis on every field.
+
+    A result is an immutable pytree. `fits[i]` is one fit of a batch. A result keeps its data,
+    for profiles, the bootstrap and plots, until it passes through a JAX transformation.
+    """
+
+    _estimate: Estimate
+    _estimator: Any
+    _data: Any  # one data set, a sequence of them for a batch, or None
+    _names: tuple[tuple[str, Any], ...]
+
+    def __init__(
+        self, estimate: Estimate, estimator: Estimator, data: Any = None, **names: Any
+    ) -> None:
+        for leaf in jax.tree.leaves(estimate):
+            if isinstance(leaf, np.ndarray):
+                leaf.flags.writeable = False
+        fields = {"_estimate": estimate, "_estimator": estimator, "_data": data}
+        vars(self).update(fields, _names=tuple(sorted(names.items())))
+
+    @classmethod
+    def _of(cls, estimator: Estimator, data: Any) -> Self:
+        """Fit one data set."""
+        data = estimator.convert(data)
+        kept = None if is_traced((estimator, data)) else data
+        return cls(run(estimator, data), estimator, kept, **cls._names_in(data))
+
+    @classmethod
+    def _of_many(
+        cls,
+        estimator: Estimator,
+        datasets: Iterable[Any],
+        devices: Sequence[Any] | None = None,
+        executor: Executor | None = None,
+    ) -> Self:
+        """Fit a batch. The data of an iterator are not kept."""
+        estimate = run_many(estimator, datasets, devices=devices, executor=executor)
+        if not isinstance(datasets, Sequence):
+            return cls(estimate, estimator)
+        names = cls._names_in(datasets.tree if isinstance(datasets, Stacked) else datasets[0])
+        return cls(estimate, estimator, None if is_traced(estimate) else datasets, **names)
+
+    @staticmethod
+    def _names_in(data: Any) -> dict[str, Any]:
+        """The hashable names that the data carry."""
+        return {key: getattr(data, key, None) for key in ("classes", "name")}
+
+    @property
+    def params(self) -> Params:
+        """The estimates: a dict of arrays."""
+        return dict(self._estimate.params)
+
+    @property
+    def stderr(self) -> Params:
+        """Standard errors, like `params`: NaN where untrustworthy and zero where fixed."""
+        return dict(self._estimate.stderr)
+
+    @property
+    def cov(self) -> Any:
+        """The covariance of all the entries of `params`, with the keys in sorted order."""
+        return self._estimate.cov
+
+    @property
+    def loglik(self) -> Any:
+        """The log-likelihood at the estimates, with every constant of the density."""
+        return self._estimate.loglik
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; integers in a batch or under a transformation."""
+        status = self._estimate.status
+        return Status(int(status)) if isinstance(status, np.integer) else status
+
+    @property
+    def converged(self) -> Any:
+        """Whether the estimates solve the estimator's problem."""
+        return is_solved(self._estimate.status)
+
+    @property
+    def stderr_valid(self) -> Any:
+        """Whether every standard error can be trusted."""
+        return self._estimate.status == Status.OK.value
+
+    @property
+    def n_obs(self) -> Any:
+        """The number of observations: the sum of the frequency weights."""
+        return self._estimate.n_obs
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters estimated."""
+        return self._estimator.space.size
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "auto",
+        *,
+        n_boot: int = 1000,
+        parametric: bool = False,
+        seed: int = 0,
+    ) -> Params:
+        """Confidence intervals: a dict like `params`, with a last axis (lower, upper).
+
+        Args:
+            level: The confidence level.
+            method: "wald" is symmetric on the unconstrained scale, so weights stay in [0, 1].
+                "profile" inverts the likelihood-ratio test; an end that the data do not bound
+                is the end of the parameter's range. "bootstrap" uses `bootstrap`, with the
+                last three arguments. "auto" is Wald, or the profile for a single fit that has
+                no valid standard errors.
+        """
+        delta.check_level(level)
+        if method == "auto":
+            single = self._data is not None and not self._is_batch
+            flagged = single and self.converged and not self.stderr_valid
+            method = "profile" if flagged and profile.applies(self._estimator) else "wald"
+        if method == "wald":
+            return delta.wald(self._estimator.space, self._estimate, level)
+        if method == "profile":
+            return self._each(lambda fit: profile.intervals(*fit._problem("a profile"), level))
+        if method == "bootstrap":
+            options: dict[str, Any] = {"parametric": parametric, "seed": seed}
+            return self._each(lambda fit: fit.bootstrap(n_boot, **options).confint(level))
+        raise ValueError(f"method is {method!r}; use 'wald', 'profile', 'bootstrap' or 'auto'")
+
+    def bootstrap(
+        self, n_boot: int = 1000, *, parametric: bool = False, seed: int = 0
+    ) -> bootstrap.Bootstrap:
+        """Refit resampled data as one batch, with the components aligned to this fit's.
+
+        The default resamples the rows, within each separately drawn sample. `parametric` draws
+        from the fitted model, with the same censoring, bins and truncation.
+        """
+        return bootstrap.resample(*self._problem("the bootstrap"), n_boot, parametric, seed)
+
+    def sandwich(self) -> Self:
+        """This fit with sandwich errors, which hold even if the model is wrong."""
+        estimate = self._each(lambda fit: sandwich.robust(*fit._problem("a sandwich", False)))
+        return type(self)(estimate, self._estimator, self._data, **dict(self._names))
+
+    def delta(self, function: Callable[[Params], Any], level: float = 0.95) -> delta.Interval:
+        """Any JAX function of `params`, with its standard error by the delta method."""
+        delta.check_level(level)
+        return self._apply(lambda params, cov: delta.propagate(function, params, cov, level))
+
+    def summary(self) -> str:
+        """A compact account of the fit, with any trouble first."""
+        return self._summary().text()
+
+    def __len__(self) -> int:
+        if not self._is_batch:
+            raise TypeError("a single fit has no length")
+        return len(self._estimate.status)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self._is_batch:
+            raise TypeError("only a batch of fits can be indexed; estimates are in .params")
+        estimate, data = jax.tree.map(lambda a: a[index], self._estimate), None
+        names = dict(self._names)
+        if self._data is not None:
+            chosen = np.arange(len(self))[index]
+            if chosen.ndim:
+                whole = isinstance(self._data, Stacked)
+                data = self._data[chosen] if whole else [self._data[i] for i in chosen]
+            elif estimate.status != Status.INVALID_DATA:
+                with host():
+                    data = self._estimator.convert(self._data[int(chosen)])
+                    estimate = self._estimator.finish(estimate, data)
+                names.update(self._names_in(data))
+        return type(self)(estimate, self._estimator, data, **names)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a fit cannot be changed")
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self._estimate.status, np.generic | np.ndarray | jax.Array)
+        if not concrete or is_traced(self._estimate):
+            return f"{type(self).__name__}(params={self._estimate.params})"
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _FORMAT, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _FORMAT:
+            raise ValueError("this result was stored by a newer jaxmix; upgrade to open it")
+        fields = state["_estimate"], state["_estimator"], state["_data"]
+        Fit.__init__(self, *fields, **dict(state["_names"]))
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[tuple[Estimate], Any]:
+        return (self._estimate,), (jax.tree.structure(self._estimator), self._names)
+
+    @classmethod
+    def _unflatten(cls, static: Any, children: Any) -> Self:
+        structure, names = static
+        fit = object.__new__(cls)
+        estimator = structure.unflatten([0] * structure.num_leaves)  # only its statics are read
+        vars(fit).update(_estimate=children[0], _estimator=estimator, _data=None, _names=names)
+        return fit
+
+    @property
+    def _is_batch(self) -> bool:
+        return np.ndim(self._estimate.status) > 0
+
+    def _name(self, key: str) -> Any:
+        return dict(self._names).get(key)
+
+    def _extra(self, key: str) -> Any:
+        """One of the estimator's own results; NaN for a batch in which every set was bad."""
+        return self._estimate.extras.get(key, np.full(np.shape(self._estimate.status), np.nan))
+
+    def _problem(self, purpose: str, solved: bool = True) -> tuple[Any, Estimate, Any]:
+        """The estimator, the estimate and the data of a single fit."""
+        if self._is_batch:
+            raise ValueError(f"{purpose} needs a single fit; choose one with fits[i]")
+        if self._data is None:
+            raise ValueError(
+                f"{purpose} needs the data, which a fit does not keep if they were invalid, "
+                "came from an iterator or passed through a JAX transformation"
+            )
+        if solved and not self.converged:
+            raise ValueError(f"{purpose} needs a converged fit. {self.status.message}")
+        return self._estimator, self._estimate, self._data
+
+    def _each(self, work: Callable[[Self], Any]) -> Any:
+        """`work` for one fit, or stacked over a batch with NaN for fits that did not converge."""
+        if not self._is_batch:
+            return work(self)
+        solved = np.flatnonzero(self.converged)
+        if not solved.size:
+            raise ValueError("no fit in the batch converged")
+        results = list(progress(((1, work(self[i])) for i in solved), solved.size, "working"))
+        if isinstance(results[0], Estimate):
+            base = jax.tree.map(np.array, self._estimate._replace(extras={}))
+            results = [result._replace(extras={}) for result in results]
+        else:
+            base = jax.tree.map(lambda a: np.full((len(self), *np.shape(a)), np.nan), results[0])
+        for whole, *parts in zip(*map(jax.tree.leaves, [base, *results]), strict=True):
+            whole[solved] = parts
+        return base._replace(extras=self._estimate.extras) if isinstance(base, Estimate) else base
+
+    def _apply(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(params, cov, *args)` across the host boundary, for each fit of a batch."""
+        for _ in range(np.ndim(self._estimate.status)):
+            function = jax.vmap(function, (0, 0, *[None] * len(args)))
+        return evaluate(function, self._estimate.params, self._estimate.cov, *args)
+
+    def _title(self) -> str:
+        """The method and the model, in a line."""
+        raise NotImplementedError
+
+    def _row_names(self) -> list[str]:
+        """A name for each component or class."""
+        classes = self._name("classes") or ()
+        count = max(block.shape[0] for block in self._estimator.space.blocks)
+        return [*classes, *map(str, range(len(classes), count))]
+
+    def _facts(self) -> list[str]:
+        """The closing lines of a single fit's summary."""
+        return [f"log-likelihood {self.loglik:.4f}"]
+
+    def _table(self) -> list[list[str]]:
+        """The table of a single fit's summary: a row per component."""
+        names = [block.name for block in self._estimator.space.blocks]
+        params, stderr = self.params, self.stderr
+
+        def cell(name: str, j: int) -> str:
+            return with_error(params[name][j], stderr[name][j]) if j < len(params[name]) else ""
+
+        rows = [[row, *(cell(n, j) for n in names)] for j, row in enumerate(self._row_names())]
+        return [["component", *names], *rows]
+
+    def _summary(self) -> Summary:
+        codes, counts = np.unique(self._estimate.status, return_counts=True)
+        statuses = [Status(int(code)) for code in codes]
+        trouble = [f"{status.name}: {status.message}" for status in statuses if status]
+        title = self._title() + (f" of {self._name('name')}" if self._name("name") else "")
+        if not self._is_batch:
+            return Summary(f"{title}, n = {self.n_obs:.10g}", trouble, self._table(), self._facts())
+        table = [["parameter", "5%", "median", "95%"]]
+        for block in self._estimator.space.blocks if np.any(self.converged) else ():
+            spread = np.quantile(self.params[block.name][self.converged], [0.05, 0.5, 0.95], axis=0)
+            for index in np.ndindex(block.shape):
+                cells = [f"{value:.4g}" for value in spread[(slice(None), *index)]]
+                table.append([f"{block.name}{list(index)}", *cells])
+        tally = ", ".join(f"{n} {status.name}" for n, status in zip(counts, statuses, strict=True))
+        return Summary(f"{title}: {counts.sum()} fits", trouble, table, [f"status: {tally}"])

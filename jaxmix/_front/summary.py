@@ -1,0 +1,60 @@
+"""Summaries of results, as text and as notebook HTML."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Summary(NamedTuple):
+    """A title, any trouble, a table whose first row is its header, and closing facts."""
+
+    title: str
+    trouble: Sequence[str]
+    table: Sequence[Sequence[str]]
+    facts: Sequence[str]
+
+    def text(self) -> str:
+        """Plain text in aligned columns, with the trouble first."""
+        lines = [
+            textwrap.fill(line, 88, initial_indent="! ", subsequent_indent="  ")
+            for line in self.trouble
+        ]
+        table = [[_printable(cell) for cell in row] for row in self.table]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines.append(_printable(self.title))
+        for first, *rest in table:
+            cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
+            lines.append("  " + "   ".join([first.ljust(widths[0]), *cells]).rstrip())
+        return "\n".join([*lines, *map(_printable, self.facts)])
+
+    def html(self) -> str:
+        """The same as HTML, with all text escaped."""
+        escape = html.escape
+        parts = [f'<p style="color:#c0392b"><b>{escape(line)}</b></p>' for line in self.trouble]
+        parts.append(f"<p><b>{escape(self.title)}</b></p><table>")
+        for index, row in enumerate(self.table):
+            tag = "td" if index else "th"
+            parts.append(f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>")
+        parts.append(f"</table><p>{'<br>'.join(map(escape, self.facts))}</p>")
+        return f"<div>{''.join(parts)}</div>"
+
+
+def with_error(value: Any, stderr: Any) -> str:
+    """An estimate and its standard error, with as many digits as the error warrants."""
+    if stderr == 0:
+        return f"{value:.6g} (fixed)"
+    if not np.isfinite(stderr):
+        return f"{value:.6g} ± n/a"
+    decimals = 1 - int(np.floor(np.log10(stderr)))
+    if -6 < decimals < 7:
+        return f"{value:.{max(decimals, 0)}f} ± {stderr:.{max(decimals, 0)}f}"
+    digits = int(np.log10(max(abs(value) / stderr, 1))) + 2
+    return f"{value:.{min(digits, 15)}e} ± {stderr:.1e}"
+
+
+def _printable(text: str) -> str:
+    """User text without control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

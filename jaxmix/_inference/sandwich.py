@@ -1,0 +1,30 @@
+"""Sandwich covariance, from the derivative of a fit with respect to each row's weight."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmix._engine.boundary import host, run
+from jaxmix._engine.estimator import Estimate, Estimator, is_solved
+from jaxmix._model.constraints import flatten
+
+
+def robust(estimator: Estimator, estimate: Estimate, data: Any) -> Estimate:
+    """The estimate with the infinitesimal jackknife's covariance; NaN errors stay NaN."""
+    if not is_solved(estimate.status):
+        return estimate
+    weights, strata = np.asarray(estimator.frequencies(data), float), estimator.strata(data)
+    again = estimator.restart(estimate.params)
+
+    def refit(weights: Array) -> Array:
+        return flatten(run(again, again.reweight(data, weights)).params)
+
+    with host():
+        influence = np.where(weights > 0, jax.jacrev(refit)(weights), 0.0)
+    for sample in np.unique(strata[weights > 0]):  # the design fixes the size of each sample
+        rows = strata == sample
+        influence[:, rows] -= np.average(influence[:, rows], axis=1, weights=weights[rows])[:, None]
+    cov = np.where(np.isnan(estimate.cov), np.nan, (influence * weights) @ influence.T)
+    return estimate._replace(cov=cov, stderr=estimator.space.unflatten(np.sqrt(np.diag(cov))))

@@ -1,0 +1,1 @@
+"""The methods: one estimator for each way of resolving a mixture."""

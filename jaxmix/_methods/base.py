@@ -1,0 +1,108 @@
+"""What the estimators that read a `Sample` have in common."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmix._engine.batch import Stacked
+from jaxmix._engine.estimator import Estimate, Estimator
+from jaxmix._methods import design
+from jaxmix._model.columns import raise_first
+from jaxmix._model.constraints import Params
+from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.numerics import is_traced
+from jaxmix._model.sample import Sample, as_sample, check, frequencies, replace
+
+
+class SampleEstimator(Estimator):
+    """An estimator of a mixture of `family` from a `Sample`."""
+
+    family: Family
+
+    def convert(self, data: Any) -> Sample:
+        return as_sample(data)
+
+    def check(self, sample: Sample) -> Sample:
+        """A concrete sample with NumPy columns, once it has passed every rule on its rows."""
+        sample = jax.tree.map(np.asarray, sample)
+        check(sample)
+        raise_first(support_faults(self.family, sample))
+        return sample
+
+    def frequencies(self, data: Sample) -> np.ndarray:
+        return frequencies(data)
+
+    def reweight(self, data: Sample, weights: Any) -> Sample:
+        return replace(data, weights=weights)
+
+    def simulate(
+        self, estimate: Estimate, data: Sample, rng: np.random.Generator
+    ) -> Iterator[Sample]:
+        return design.simulate(self.family, estimate.params, data, rng)
+
+    def align(self, replicates: Params, estimate: Estimate) -> Params:
+        """Match components by their parameters, each scaled by its spread over the refits."""
+        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
+        names = list(self.family.constraints)
+        k = len(estimate.params[names[0]])
+        movable = np.flatnonzero(estimate.extras.get("movable", np.ones(k)))
+        if movable.size < 2 or not len(replicates["weight"]):
+            return replicates
+        new, old = (_coordinates(self.family, p, movable) for p in (replicates, estimate.params))
+        with np.errstate(all="ignore"):
+            nearest = np.abs(new[:, :, None] - old).min(1)
+            spread = np.median(nearest, axis=0) + 1e-9 * np.abs(old).max(0) + 1e-300
+            cost = np.log1p(np.nan_to_num((new[:, None] - old[:, None]) / spread[:, None]) ** 2)
+        cost = np.minimum(cost, 1e3).sum(-1)
+        aligned = {name: np.array(value) for name, value in replicates.items()}
+        for i in np.flatnonzero((cost.argmin(-1) != np.arange(movable.size)).any(-1)):
+            order = movable[linear_sum_assignment(cost[i])[1]]
+            for value in aligned.values():
+                value[i, movable] = value[i, order]
+        return aligned
+
+
+def as_datasets(datasets: Any) -> Iterable[Any]:
+    """A batch of samples: a 2-D array or Sample, a list, or an iterator, which stays lazy."""
+    if hasattr(datasets, "columns") or isinstance(datasets, dict | str):
+        raise ValueError(
+            f"a {type(datasets).__name__} does not say what the data sets are; pass a list of "
+            "columns or a 2-D array with one data set per row, or use fit_groups"
+        )
+    if isinstance(datasets, np.ndarray | jax.Array) and datasets.dtype.kind not in "OUS":
+        datasets = Sample(datasets) if datasets.ndim == 2 else _not_a_batch(datasets.shape)
+    if isinstance(datasets, Sample):
+        return Stacked(datasets) if datasets.lower.ndim == 2 else _not_a_batch(datasets.lower.shape)
+    if isinstance(datasets, Iterator):
+        return datasets
+    datasets = list(datasets)
+    if datasets and all(np.isscalar(item) for item in datasets):
+        _not_a_batch((len(datasets),))
+    return _share_classes(datasets)
+
+
+def _not_a_batch(shape: tuple[int, ...]) -> Any:
+    raise ValueError(f"the data have shape {shape}; a batch has one data set in each row")
+
+
+def _share_classes(datasets: list[Any]) -> list[Any]:
+    """Recode named labels so that a name means the same component in every data set."""
+    named = [i for i, data in enumerate(datasets) if getattr(data, "classes", None)]
+    classes = tuple(sorted({name for i in named for name in datasets[i].classes}))
+    for i in named:
+        if datasets[i].classes != classes and not is_traced(datasets[i]):
+            codes = np.array([*map(classes.index, datasets[i].classes), -1])
+            datasets[i] = replace(datasets[i], labels=codes[datasets[i].labels], classes=classes)
+    return datasets
+
+
+def _coordinates(family: Family, params: Params, movable: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        columns = [
+            np.log(params[name] - low) if np.isfinite(low) else params[name]
+            for name, (low, _) in family.constraints.items()
+        ]
+    return np.stack([np.asarray(column)[..., movable] for column in columns], -1)

@@ -1,0 +1,157 @@
+"""Drawing new samples under the design of an observed one: its censoring, bins and window."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from jaxmix._model.constraints import Params
+from jaxmix._model.distribution import draw, has_atom, log_terms
+from jaxmix._model.families.base import Family
+from jaxmix._model.families.tails import find_reach
+from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
+from jaxmix._model.table import Rows
+
+Observe = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+
+
+def simulate(
+    family: Family, params: Params, sample: Sample, rng: np.random.Generator
+) -> Iterator[Sample]:
+    """Endless samples from a mixture, each observed as `sample` was."""
+    units = _units(sample)
+    observe, tag = _observer(units, disjoint_cells(sample)), _tagger(units)
+    values = _drawer(family, params, units)
+    while True:
+        source, x = values(rng)
+        lower, upper = observe(x, rng)
+        labels = tag(source, upper, rng)
+        if labels is not None and has_atom(params):
+            labels[labels == len(params["weight"]) - 1] = -1
+        new = replace(units, lower=lower, labels=labels)
+        if sample.kind == "grouped" and labels is None and sample.truncation is None:
+            yield _regroup(sample, upper)
+        elif sample.upper is None:
+            yield new
+        else:
+            kind = "intervals" if sample.kind == "grouped" else sample.kind
+            yield replace(new, upper=upper, kind=kind)
+
+
+def survival_steps(
+    time: np.ndarray, ended: np.ndarray, weights: np.ndarray, entry: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Kaplan-Meier curve: the times at which it falls, and its value after each."""
+    times, index = np.unique(time, return_inverse=True)
+    ends = np.bincount(index, weights * ended, times.size)
+    at_risk = np.cumsum(np.bincount(index, weights, times.size)[::-1])[::-1]
+    if entry is not None:  # a unit that ends as it enters is at risk at that time
+        first = np.minimum(np.searchsorted(times, entry, side="right"), index)
+        at_risk -= weights.sum() - np.cumsum(np.bincount(first, weights, times.size))
+    falls = ends > 0
+    return times[falls], np.cumprod(1 - ends[falls] / at_risk[falls])
+
+
+def disjoint_cells(sample: Sample) -> np.ndarray | None:
+    """The edges of the sample's intervals, if none overlaps another or an exact value."""
+    lower, upper = sample.lower, upper_ends(sample)
+    used = (frequencies(sample) > 0) | (sample.kind == "grouped")
+    ranges = np.unique(np.stack([lower, upper], 1)[used & (lower < upper)], axis=0)
+    edges = np.unique(ranges).astype(float)
+    if (ranges[1:, 0] < ranges[:-1, 1]).any():
+        return None
+    exact = lower[used & (lower == upper)]
+    inside = np.searchsorted(ranges[:, 0], exact) > np.searchsorted(ranges[:, 1], exact, "right")
+    return None if inside.any() else edges
+
+
+def is_right_censored(sample: Sample) -> bool:
+    """Whether every row is exact or open above."""
+    upper = upper_ends(sample)
+    return bool(((sample.lower == upper) | (upper == np.inf) | (frequencies(sample) == 0)).all())
+
+
+def _units(sample: Sample) -> Sample:
+    """The sample with a row per unit."""
+    counts = frequencies(sample)
+    if (counts % 1).any():
+        raise ValueError("drawing from the model needs whole-number weights")
+    units = jax.tree.map(lambda a: np.repeat(a, counts.astype(int)), sample)
+    return replace(units, weights=None)
+
+
+def _drawer(
+    family: Family, params: Params, units: Sample
+) -> Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]:
+    """Draws each unit's component and value, inside its window."""
+    n, weight = units.lower.size, np.asarray(params["weight"])
+    below, mass = np.zeros((weight.size, 1)), np.ones((weight.size, 1))
+    if units.truncation is not None:
+        start, stop = (end.astype(float) for end in units.truncation)
+        reach = find_reach(family, (start, stop))
+        mass = np.exp(log_terms(family, params, Rows(start, stop, None, None), reach))
+        before = Rows(np.full(n, -np.inf), start, None, None)
+        below = np.exp(log_terms(family, params, before, reach))
+    share = np.cumsum(weight[:, None] * mass, 0)
+    unit = np.arange(n) % mass.shape[1]
+
+    def values(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        source = (rng.random(n) * share[-1] > share[:-1]).sum(0)
+        p = below[source, unit] + mass[source, unit] * rng.random(n)
+        return source, draw(family, params, source, np.clip(p, 1e-300, 1 - 2**-53))
+
+    return values
+
+
+def _observer(units: Sample, edges: np.ndarray | None) -> Observe:
+    """Turns true values into rows."""
+    lower, upper = units.lower, upper_ends(units)
+    exact = lower == upper
+    if edges is not None:  # bins, detection limits, or one cut-off for all
+        edges = np.unique(np.concatenate([[-np.inf], edges, [np.inf]]))
+        hidden = np.isin(edges[:-1], lower[~exact]) | ~exact.any()
+
+        def to_cells(x: np.ndarray, _: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+            cell = np.searchsorted(edges, x) - 1
+            lower, upper = np.where(hidden[cell], (edges[cell], edges[cell + 1]), x)
+            return lower, upper
+
+        return to_cells
+    if not is_right_censored(units):
+        raise ValueError(
+            "overlapping intervals do not reveal the inspection times, so new data cannot be "
+            "drawn from the model; use the nonparametric bootstrap"
+        )
+    # Davison and Hinkley's conditional scheme: a survivor keeps its censoring time, and a
+    # failure draws a later one from the Kaplan-Meier estimate of the censoring times.
+    times, remaining = survival_steps(lower, ~exact, np.ones(lower.size))
+    level = np.append(1.0, remaining)[np.searchsorted(times, lower)]
+    times = np.append(times, lower.max())
+
+    def censor(x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        later = times[np.searchsorted(-remaining, -level * rng.random(x.size))]
+        cutoff = np.where(exact, later, lower)
+        return np.minimum(x, cutoff), np.where(x <= cutoff, x, np.inf)
+
+    return censor
+
+
+def _tagger(
+    units: Sample,
+) -> Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray | None]:
+    """Labels failures, and survivors, as often as the sample does."""
+    if units.labels is None:
+        return lambda source, upper, rng: None
+    survived, known = upper_ends(units) == np.inf, units.labels >= 0
+    rates = [known[rows].mean() if rows.any() else 0.0 for rows in (survived, ~survived)]
+
+    def tag(source: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.where(rng.random(source.size) < np.where(upper == np.inf, *rates), source, -1)
+
+    return tag
+
+
+def _regroup(bins: Sample, upper: np.ndarray) -> Sample:
+    """Counts in the same bins; the end bins take whatever fell beyond them."""
+    index = np.minimum(np.searchsorted(bins.upper, upper), bins.upper.size - 1)
+    return replace(bins, weights=np.bincount(index, minlength=bins.upper.size))

@@ -1,0 +1,1 @@
+"""Maximum likelihood for a finite mixture of any family."""

@@ -1,0 +1,203 @@
+"""The maximum-likelihood estimator of a finite mixture."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmix._engine.covariance import assess, first_status
+from jaxmix._engine.estimator import Estimate, Group, report, static
+from jaxmix._engine.implicit import attach
+from jaxmix._engine.maximize import Likelihood
+from jaxmix._engine.newton import newton
+from jaxmix._methods.base import SampleEstimator
+from jaxmix._methods.mixture import degeneracy, inputs
+from jaxmix._methods.mixture.chart import Chart
+from jaxmix._methods.mixture.inputs import Inputs
+from jaxmix._methods.mixture.search import Plan, Search, search
+from jaxmix._methods.mixture.starts import Guide, make_guide, make_start, whole_fit
+from jaxmix._model.constraints import REAL, Params, Space, unconstrain
+from jaxmix._model.families.base import Family, defines
+from jaxmix._model.numerics import as_float
+from jaxmix._model.sample import Sample
+from jaxmix._model.status import Status
+from jaxmix._model.table import Table
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mixture(SampleEstimator):
+    """Maximum likelihood by global search. `options.configure` builds one from user input."""
+
+    held: Params  # whole arrays for the blocks that hold any value
+    init: Params  # NaN where the user gave no start
+    n_init: Any  # 0 lets the search decide
+    seed: Any
+    family: Family = static()
+    parameters: Space = static()
+    solver: str = static()
+
+    @property
+    def space(self) -> Space:
+        return self.parameters
+
+    @property
+    def n_components(self) -> int:
+        """The number of components from the family; a point mass is not counted."""
+        return self.space.blocks[-1].shape[0]
+
+    def prepare(self, data: Sample) -> Inputs:
+        return inputs.prepare(self.family, self.space, self.check(data))
+
+    def prepare_many(self, datasets: Sequence[Any]) -> Iterator[Group]:
+        return inputs.prepare_many(self.family, self.space, datasets)
+
+    def trace(self, data: Sample) -> Inputs:
+        return inputs.trace(self.family, self.space, data)
+
+    def restart(self, params: Params) -> Self:
+        init = {name: params[name] for name in self.init}
+        return dataclasses.replace(self, init=init, n_init=np.int64(1))
+
+    def likelihood(self, inputs: Inputs) -> Likelihood:
+        chart = self._chart(make_guide(self.family, inputs.sketch))
+        return chart.likelihood(inputs.whole or inputs.sketch, inputs.reach, fast=False)
+
+    def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
+        frozen, sketch = lax.stop_gradient((self, inputs.sketch))
+        table = inputs.whole or sketch
+        guide = make_guide(self.family, sketch)
+        chart = frozen._chart(guide)
+        found = frozen._search(chart, guide, sketch, inputs.reach, fast=not differentiable)
+        x, local, _, converged = found.best
+        if differentiable:
+            chart = dataclasses.replace(chart, held=jax.tree.map(as_float, self.held))
+            live = chart.likelihood(table, inputs.reach, fast=False)
+            x = attach(jax.grad(live.value), x)
+            local = live.local(x)
+        elif inputs.whole is not None:
+            whole = chart.likelihood(table, inputs.reach, fast=True)
+            x, local, _, converged = newton(whole.local, x, damping=1e-6)
+
+        unordered = chart.constrain(lax.stop_gradient(x))
+        movable = self._movable(sketch)
+        order = self._order(lax.stop_gradient(unordered), movable)
+
+        def constrain(x: Array) -> Params:
+            return {name: value[order[: value.size]] for name, value in chart.constrain(x).items()}
+
+        cov, status, doubtful = assess(constrain, x, local)
+        merged = degeneracy.are_merged(self.space, self._links(unordered, guide))
+        merged &= (status == Status.SINGULAR) | (status == Status.BOUNDARY)
+        censored = degeneracy.is_mostly_censored(self.family, unordered, sketch, inputs.reach)
+        censored &= status == Status.OK
+        only_spikes = found.spike | (found.spikes_seen & (merged | _has_empty(unordered)))
+        status = first_status(
+            (~inputs.valid, Status.INVALID_DATA),
+            (~(local.value > -1e25), Status.NOT_CONVERGED),
+            (only_spikes | self._has_zero_time(sketch), Status.UNBOUNDED),
+            (~converged, Status.NOT_CONVERGED),
+            (merged, Status.MERGED),
+            (censored, Status.WEAKLY_IDENTIFIED),
+            otherwise=status,
+        )
+        n_obs = sum(rows.weights.sum() for rows in table[:2] if rows is not None)
+        extras = {"n_starts": found.n_starts, "n_best": found.n_best, "movable": movable}
+        return report(
+            self.space,
+            constrain(x),
+            cov,
+            local.value,
+            status,
+            as_float(n_obs),
+            doubtful=doubtful | merged,
+            extras=extras,
+        )
+
+    def _chart(self, guide: Guide) -> Chart:
+        held = jax.tree.map(as_float, self.held)
+        return Chart.about(self.family, self.space, held, whole_fit(self.family, guide), guide.sd)
+
+    def _search(self, chart: Chart, guide: Guide, table: Table, reach: int, fast: bool) -> Search:
+        k, size = self.n_components, self.space.size
+        atom = self.space.blocks[0].shape[0] > k
+        has_init = jnp.stack([~jnp.isnan(value).all() for value in self.init.values()]).any()
+        spreads, is_location = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+        for block, part in self.space.slices():
+            is_location[part] = block.bounds == REAL
+        if table.exact is not None:
+            spreads[part] = degeneracy.collapsible(self.family, self.space).any()
+
+        def start(index: Array, best: Array) -> Array:
+            number = index - (has_init & (index > 0))
+            made = make_start(self.family, guide, k, atom, number, self.seed, chart.constrain(best))
+            given = {
+                name: jnp.where((index > 0) | jnp.isnan(value), made[name], value)
+                for name, value in self.init.items()
+            }
+            x = chart.unconstrain(given)
+            # From far out towards a boundary, an ascent could not feel its way back.
+            return jnp.where(is_location | spreads, x, jnp.clip(x, -12.0, 12.0))
+
+        def is_spike(x: Array) -> Array:
+            return degeneracy.has_spike(self.family, self.space, chart.constrain(x), table)
+
+        plan = Plan(start, is_spike, spreads, k + atom, self.n_init, has_init, self.solver)
+        return search(chart.likelihood(table, reach, fast), plan, size)
+
+    def _movable(self, table: Table) -> Array:
+        """The components that neither labels nor held values tie to their place."""
+        k = self.n_components
+        movable = jnp.asarray(np.all([b.is_free[:k] | b.shared for b in self.space.blocks], axis=0))
+        for rows in table[:2]:
+            if rows is not None and rows.labels is not None:
+                movable &= ~((rows.labels == np.arange(k)[:, None]) & (rows.weights > 0)).any(1)
+        return movable
+
+    def _order(self, params: Params, movable: Array) -> Array:
+        """Positions by mean, then by spread; any point mass stays last."""
+        k = self.n_components
+        own = {name: params[name] for name in self.family.constraints}
+        mean, sd = next(iter(own.values())), jnp.zeros(k)
+        try:
+            mean = self.family.mean(own)
+            sd = jnp.sqrt(self.family.variance(own)) if defines(self.family, "variance") else sd
+        except NotImplementedError:
+            pass
+        tied = jnp.abs(mean - mean[:, None]) < 1e-6 * jnp.minimum(sd, sd[:, None])
+        after = jnp.where(tied, sd < sd[:, None], mean < mean[:, None])
+        ranked = jnp.argsort(jnp.where(movable, (after & movable).sum(1), k))
+        order = jnp.where(
+            movable, ranked[(np.tri(k, k, -1) * movable).sum(1).astype(int)], np.arange(k)
+        )
+        return jnp.append(order, k)
+
+    def _links(self, params: Params, guide: Guide) -> Array:
+        """The family's parameters in the units of the chart, held ones included."""
+        located = self.family.support == REAL
+        return jnp.stack(
+            [
+                unconstrain(params[name], bounds) / (guide.sd if located and bounds == REAL else 1)
+                for name, bounds in self.family.constraints.items()
+            ]
+        )
+
+    def _has_zero_time(self, table: Table) -> Array:
+        """Whether some component could shrink onto a lifetime of exactly zero."""
+        rows, free = table.exact, self.space.blocks[-1].is_free
+        if rows is None or not self.family._closed or self.space.blocks[0].shape == (1,):
+            return jnp.array(False)
+        zero = (rows.lower == 0) & (rows.weights > 0)
+        if rows.labels is None:
+            return zero.any() & free.any()
+        own = rows.labels == np.arange(self.n_components)[:, None]
+        anchored = (own & (rows.lower > 0) & (rows.weights > 0)).any(1)
+        return (free & ~anchored & (zero & (own | (rows.labels < 0))).any(1)).any()
+
+
+def _has_empty(params: Params) -> Array:
+    return params["weight"].min() < 1e-8

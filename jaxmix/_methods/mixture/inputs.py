@@ -1,0 +1,167 @@
+"""From samples to the mixture estimator's inputs: checks, tables and sketches."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmix._engine.batch import Stacked
+from jaxmix._engine.estimator import Group, static
+from jaxmix._methods.mixture.degeneracy import collapsible
+from jaxmix._model.columns import Fault, any_fault, raise_first
+from jaxmix._model.constraints import Space
+from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.tails import find_reach
+from jaxmix._model.sample import Sample, as_sample, faults
+from jaxmix._model.table import Rows, Table, sketch, stack, tabulate_many, trace_table
+
+_SKETCH_ROWS = 2048
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """The search runs on `sketch`; `whole` is the full table, where the two differ."""
+
+    sketch: Table
+    whole: Table | None
+    valid: Any
+    reach: int = static()
+
+
+def prepare(family: Family, space: Space, sample: Sample) -> Inputs:
+    """Inputs for one checked sample, or an error that says why it cannot be fitted."""
+    k = space.blocks[-1].shape[0]
+    if sample.classes is not None and len(sample.classes) > k:
+        raise ValueError(
+            f"the labels name {len(sample.classes)} components, {sample.classes}, but "
+            f"n_components is {k}; mark unknown rows with a missing value"
+        )
+    raise_first(_label_faults(space, sample))
+    [(_, table)] = tabulate_many(jax.tree.map(lambda a: a[None], sample))
+    for lacking, message in _shortages(family, space, table):
+        if lacking.any():
+            raise ValueError(message)
+    return jax.tree.map(lambda a: a[0], _finish(family, table, np.ones(1, dtype=bool)))
+
+
+def prepare_many(family: Family, space: Space, datasets: Sequence[Any]) -> Iterator[Group]:
+    """Inputs for a chunk of data sets, checked and tabulated together."""
+    for members, batch in _batches(datasets):
+        with np.errstate(invalid="ignore"):
+            good = ~_is_faulty(family, space, batch) & np.ones(members.size, dtype=bool)
+        if batch.weights is not None:
+            good &= (batch.weights != 0).any(-1)
+        if not (good.any() and batch.lower.size):
+            continue
+        if not good.all():
+            members, batch = members[good], Stacked(batch)[good].tree
+        for group, table in tabulate_many(batch):
+            valid = ~np.any([lacking for lacking, _ in _shortages(family, space, table)], axis=0)
+            yield from _groups(family, members[group], table, valid)
+
+
+def trace(family: Family, space: Space, sample: Sample) -> Inputs:
+    """Inputs for a traced sample. Its concrete parts are checked as usual."""
+    rules = [*faults(sample), *support_faults(family, sample), *_label_faults(space, sample)]
+    raise_first(rule for rule in rules if isinstance(rule.where, np.ndarray))
+    whole = trace_table(sample, family.support)
+    exact = None if whole.exact is None else _merge_traced(lax.stop_gradient(whole.exact))
+    merged = whole._replace(exact=exact)
+    valid = ~jnp.asarray(any_fault(rules))
+    for lacking, _ in _shortages(family, space, merged):
+        valid &= ~lacking
+    ends = None if sample.upper is None else (sample.lower, sample.upper), sample.truncation
+    reach = find_reach(family, ends)
+    for end in jax.tree.leaves([rows[:2] for rows in whole[1:] if rows]) if reach else []:
+        valid &= ~(jnp.isfinite(end) & (jnp.minimum(end, family.support[1]) > reach)).any()
+    return Inputs(merged, whole, valid, reach)
+
+
+def _batches(datasets: Sequence[Any]) -> Iterator[tuple[np.ndarray, Sample]]:
+    """The data sets as stacked samples of one structure and similar length, with positions."""
+    if isinstance(datasets, Stacked):
+        yield np.arange(len(datasets)), jax.tree.map(np.asarray, datasets.tree)
+        return
+    alike: dict[Any, dict[int, Sample]] = {}
+    for index, data in enumerate(datasets):
+        try:
+            sample = as_sample(data)
+        except ValueError:
+            continue
+        key = jax.tree.structure(sample), sample.lower.size.bit_length()
+        alike.setdefault(key, {})[index] = sample
+    for samples in alike.values():
+        yield np.array(list(samples)), stack(list(samples.values()))
+
+
+def _groups(
+    family: Family, members: np.ndarray, table: Table, valid: np.ndarray
+) -> Iterator[Group]:
+    """One group for the valid tables, unless the length of their tail sums is refused."""
+    if not valid.all():
+        members, table = members[valid], jax.tree.map(lambda a: a[valid], table)
+    try:
+        if members.size:
+            yield Group(members, _finish(family, table, np.ones(members.size, dtype=bool)))
+    except ValueError:
+        for alone in np.eye(members.size, dtype=bool) if members.size > 1 else []:
+            yield from _groups(family, members, table, alone)
+
+
+def _finish(family: Family, table: Table, valid: np.ndarray) -> Inputs:
+    reach = find_reach(family, [rows[:2] for rows in table[1:] if rows is not None])
+    if all(rows is None or rows.weights.shape[1] <= _SKETCH_ROWS for rows in table):
+        return Inputs(table, None, valid, reach)
+
+    def shrink(rows: Rows) -> Rows:
+        sketches = [sketch(one, _SKETCH_ROWS) for one in Stacked(rows)]
+        return jax.tree.map(lambda *a: np.stack(a), *sketches)
+
+    return Inputs(Table(*(rows and shrink(rows) for rows in table)), table, valid, reach)
+
+
+def _is_faulty(family: Family, space: Space, batch: Sample) -> Any:
+    return any_fault([*faults(batch), *support_faults(family, batch), *_label_faults(space, batch)])
+
+
+def _label_faults(space: Space, sample: Sample) -> Iterator[Fault]:
+    k = space.blocks[-1].shape[0]
+    if sample.labels is not None:
+        remedy = f"is not one of the {k} components; labels count from 0, with -1 for unknown"
+        yield Fault((sample.labels >= k) | (sample.labels < -1), sample.labels, "label", remedy)
+
+
+def _shortages(family: Family, space: Space, table: Table) -> Iterator[tuple[Any, str]]:
+    """Ways in which a table as a whole holds too little to fit."""
+    parts = [rows for rows in table[:2] if rows is not None]
+    k = space.blocks[-1].shape[0]
+    distinct = sum((rows.weights > 0).sum(-1) for rows in parts)
+    total = sum(rows.weights.sum(-1) for rows in parts)
+    if table.ranges is not None:
+        used = table.ranges.weights > 0
+        closed = (used & (table.ranges.upper < np.inf)).sum(-1)
+        message = "there are no failures: every unit is censored, so no lifetime can be estimated"
+        yield distinct - used.sum(-1) + closed == 0, f"{message}; observe for longer"
+    few = f"there are too few observations for {space.size} parameters; fit fewer components"
+    yield (total < space.size) & (distinct < space.size), few
+    needed = min(k, space.size) + bool(collapsible(family, space).all())
+    message = (
+        f"the data are constant or have too few distinct values: this model needs {needed}. "
+        "Fit fewer components, or give rounded values as intervals or grouped data"
+    )
+    yield distinct < needed, message
+
+
+def _merge_traced(rows: Rows) -> Rows:
+    """Rows in order, each run of ties with all its weight on its first row."""
+    keys = (rows.lower,) if rows.labels is None else (rows.lower, rows.labels)
+    order = jnp.lexsort(keys)
+    rows = jax.tree.map(lambda a: a[order], rows)
+    new = jnp.diff(jnp.stack([key[order] for key in keys]), axis=1).any(0)
+    first = lax.cummax(jnp.append(0, new * jnp.arange(1, order.size)))
+    return rows._replace(weights=jnp.zeros_like(rows.weights).at[first].add(rows.weights))

@@ -1,0 +1,211 @@
+"""Deterministic starting points, varied enough to find small, narrow and nested components.
+
+A start is a share of every row for every component, turned into parameters by moments. Some
+starts cut the sorted data into runs. The others move one component of the best fit so far: into
+a clump that the fit misses, or into a side, the core or the tails of another component.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmix._model.constraints import Params
+from jaxmix._model.distribution import components, holds_atom
+from jaxmix._model.families.base import Family, weighted_start
+from jaxmix._model.families.tails import log_density
+from jaxmix._model.table import Table
+
+FIRST_CUTS = 3  # starts that cut the data, before any move
+
+
+class Guide(NamedTuple):
+    """One value for each row of a table, in order: all that the starts see of the data."""
+
+    x: Array
+    weights: Array
+    labels: Array | None
+    blur: Array | None  # the variance within an interval
+    atom: Array  # whether the row could come from a point mass
+    rank: Array  # the share of the weight below the row's middle
+    mean: Array
+    sd: Array
+
+
+def make_guide(family: Family, table: Table) -> Guide:
+    """The guide to a table whose exact rows, if they are unlabelled, are sorted."""
+    parts = [rows for rows in table[:2] if rows is not None]
+    weights = jnp.concatenate([rows.weights for rows in parts])
+    atom = jnp.concatenate([holds_atom(family, rows) for rows in parts])
+    labels = None if parts[0].labels is None else jnp.concatenate([r.labels for r in parts])
+    if table.ranges is None:
+        x, blur = parts[0].lower, None
+    else:
+        lower = jnp.concatenate([rows.lower for rows in parts])
+        upper = jnp.concatenate(
+            [rows.lower if rows.upper is None else rows.upper for rows in parts]
+        )
+        x, blur = _impute(family, lower, upper, weights)
+    if table.ranges is not None or labels is not None:
+        order = jnp.argsort(x)
+        x, weights, labels, blur, atom = jax.tree.map(
+            lambda a: a[order], (x, weights, labels, blur, atom)
+        )
+    mean, variance = _moments(x, weights)
+    variance += 0.0 if blur is None else blur @ weights / weights.sum()
+    sd = jnp.sqrt(jnp.where(variance > 0, variance, jnp.where(mean == 0, 1.0, mean**2)))
+    rank = (running_sum(weights) - weights / 2) / weights.sum()
+    return Guide(x, weights, labels, blur, atom, rank, mean, sd)
+
+
+def whole_fit(family: Family, guide: Guide) -> Params:
+    """Rough parameters of one component that covers all the data."""
+    params = _from_shares(family, guide, jnp.ones((1, guide.x.size)), 1e-2)
+    return {name: value[0] for name, value in params.items() if name != "weight"}
+
+
+def make_start(
+    family: Family, guide: Guide, k: int, atom: bool, index: Array, seed: Array, best: Params
+) -> Params:
+    """Start number `index`; a move begins from the parameters `best`."""
+    u = _quasi_random(index, seed, k + 4)
+    is_cut = (index < FIRST_CUTS) | (index % 4 == 0)
+    shares = jnp.ones((1, guide.x.size))
+    if k > 1:
+        shares = lax.cond(
+            is_cut,
+            lambda: _cut(guide, k, index, u),
+            lambda: _move(family, guide, k, index, u, best),
+        )
+    if guide.labels is not None:
+        unknown = jnp.where(index == 0, 1 / k, shares)
+        shares = jnp.where(guide.labels < 0, unknown, guide.labels == np.arange(k)[:, None])
+    if atom:
+        held = guide.atom * jnp.where(index == 0, 0.8, 0.05 + 0.94 * jnp.sqrt(u[-1]))
+        shares = jnp.concatenate([shares * (1 - held), held[None]])
+    params = _from_shares(family, guide, shares, 1e-12)
+    return {name: value if name == "weight" else value[:k] for name, value in params.items()}
+
+
+def running_sum(x: Array) -> Array:
+    """A cumulative sum by two small products, which is quicker than XLA's on a CPU."""
+    if x.size % 32 or x.size > 4096:
+        return jnp.cumsum(x)
+    within = x.reshape(-1, 32) @ np.triu(np.ones((32, 32), x.dtype))
+    before = within[:, -1] @ np.triu(np.ones((len(within),) * 2, x.dtype), 1)
+    return (within + before[:, None]).ravel()
+
+
+def _cut(guide: Guide, k: int, index: Array, u: Array) -> Array:
+    """Runs of the sorted rows, along a scale between rank and value."""
+    even = np.arange(1, k) / k
+    lopsided = jnp.where(index == 1, even**2.5, 1 - (1 - even) ** 2.5)
+    cuts = jnp.where(index == 0, even, jnp.where(index < FIRST_CUTS, lopsided, u[: k - 1]))
+    blend = jnp.where(index < FIRST_CUTS, 0.5, jnp.clip(1.5 * u[k] - 0.5, 0.0, 1.0))
+    low, high = guide.x.min(), guide.x.max()
+    value = (guide.x - low) / jnp.where(high > low, high - low, 1.0)
+    place = guide.rank + blend * (value - guide.rank)
+    run = sum((place > cut).astype(int) for cut in cuts)
+    # Rotate and reverse the runs, for components that labels or held values tell apart.
+    turn = index // 4
+    owner = (jnp.where(turn // k % 2 == 1, -1, 1) * np.arange(k) + turn) % k
+    return (run == owner[:, None]).astype(float)
+
+
+def _move(family: Family, guide: Guide, k: int, index: Array, u: Array, best: Params) -> Array:
+    """The best fit's shares, with one component taken out and put somewhere else."""
+    x = jnp.round(guide.x) if family.discrete else guide.x
+    terms = log_density(family, components(best), x) + jnp.log(best["weight"][:k, None])
+    terms = jnp.nan_to_num(terms, nan=-1e30, neginf=-1e30)
+    moved = (np.arange(k) == jnp.floor(k * u[0]))[:, None]
+    top = jnp.where(moved, -jnp.inf, terms).max(0)
+    others = jnp.where(moved, 0.0, jnp.exp(jnp.minimum(terms - top, 0.0)))
+    total = others.sum(0)
+    others /= total
+
+    def clump() -> Array:
+        # Expect the rows where the components that stay put them.
+        return _clump(guide, family, jnp.exp(top) * total, u)
+
+    def within() -> Array:
+        parent = jnp.floor(k * u[0] + 1 + jnp.floor((k - 1) * u[1])) % k
+        inside = (others * (np.arange(k) == parent)[:, None]).sum(0)
+        mass = inside * guide.weights
+        rank = (running_sum(mass) - mass / 2) / (mass.sum() + 1e-30)
+        width = 0.03 + 0.9 * u[2] ** 2
+        start = jnp.clip((1.6 * u[3] - 0.3), 0.0, 1.0) * (1 - width)
+        run = (rank >= start) & (rank <= start + width)
+        tails = jnp.abs(rank - 0.5) > (1 - width) / 2
+        return inside * jnp.where(u[4] < 0.2, tails, run) * 0.9
+
+    taken = lax.cond(index % 2 == 1, clump, within)
+    return jnp.where(moved, taken, others * (1 - taken))
+
+
+def _clump(guide: Guide, family: Family, density: Array, u: Array) -> Array:
+    """The share of each row in a run that holds more weight than `density` expects."""
+    x, weights, n = guide.x, guide.weights, guide.x.size
+    count, total = jnp.sum(weights > 0), weights.sum()
+    gaps = jnp.maximum(jnp.diff(x, prepend=x[:1]), 0.0)
+    room = jnp.where(weights > 0, 1.0 if family.discrete else (gaps + jnp.roll(gaps, -1)) / 2, 0.0)
+    expected = density * room
+    expected *= total / (expected.sum() + 1e-30)
+    shortest = 1.0 if family.discrete else 3.0
+    length = jnp.round(shortest * jnp.maximum(0.4 * count / shortest, 1.0) ** u[1]).astype(int)
+
+    def in_runs(values: Array) -> Array:
+        running = running_sum(values)
+        padded = jnp.concatenate([running, jnp.full(n, running[-1])])
+        return lax.dynamic_slice(padded, (length - 1,), (n,)) - running + values
+
+    seen, due = in_runs(weights), in_runs(expected) + 1e-6 * total / count
+    excess = jnp.where(seen > due, seen * jnp.log(seen / due) - seen + due, 0.0)
+    # Perturbing the scores lets later starts try the lesser clumps.
+    wave = 1 + jnp.sin(2 * np.pi * (guide.rank * (1 + 4 * u[2]) + u[3]))
+    first = jnp.argmax(excess * (1 + 4 * u[4] * wave**2))
+    share = jnp.clip(1 - due[first] / (seen[first] + 1e-30), 0.3, 0.99)
+    return share * ((np.arange(n) >= first) & (np.arange(n) < first + length))
+
+
+def _from_shares(family: Family, guide: Guide, shares: Array, floor: float) -> Params:
+    """Parameters by moments. A component with no rows starts as wide as the data."""
+    weights = (shares + 1e-14) * guide.weights
+    mass = weights.sum(1)
+    least = floor * guide.sd**2
+    if guide.blur is not None:
+        least += weights @ guide.blur / mass
+    params = weighted_start(family, guide.x, weights, least)
+    mass = jnp.maximum(mass, 0.25 * mass.sum() / guide.x.size)
+    return {"weight": mass / mass.sum(), **params}
+
+
+def _moments(x: Array, weights: Array) -> tuple[Array, Array]:
+    mean = x @ weights / weights.sum()
+    return mean, (x - mean) ** 2 @ weights / weights.sum()
+
+
+def _impute(family: Family, lower: Array, upper: Array, weights: Array) -> tuple[Array, Array]:
+    """A typical value for each interval, and its variance."""
+    low, high = family.support
+    start = jnp.floor(lower) + 1 if family.discrete else lower
+    start = jnp.where(lower == upper, lower, jnp.maximum(start, low))
+    stop = jnp.minimum(upper, high)
+    closed = jnp.isfinite(start) & jnp.isfinite(stop)
+    end = jnp.where(jnp.isfinite(start), start, stop)
+    known = jnp.isfinite(end)
+    x = jnp.where(closed, (start + stop) / 2, jnp.where(known, end, 0.0))
+    mean, variance = _moments(x, weights * known)
+    beyond: Any = jnp.sqrt(variance)
+    if np.isfinite(low):
+        beyond = jnp.maximum(beyond, (x - low) / 2)
+    x = jnp.where(closed, x, jnp.where(jnp.isfinite(start), x + beyond, x - beyond))
+    return jnp.where(known, x, mean), jnp.where(closed, (stop - start) ** 2 / 12, beyond**2)
+
+
+def _quasi_random(index: Array, seed: Array, size: int) -> Array:
+    """Point `index` of an additive sequence that fills the unit cube evenly."""
+    primes = [p for p in range(2, 400) if all(p % q for q in range(2, p))]
+    steps = np.sqrt(primes[:size]) % 1
+    return (0.5 + (index + 1009 * (seed % 1013)) * steps) % 1

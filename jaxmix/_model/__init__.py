@@ -1,0 +1,1 @@
+"""The model layer: samples, families, constraints and guarded numerics."""

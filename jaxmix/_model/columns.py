@@ -1,0 +1,138 @@
+"""Reading the user's columns and options: lists, NumPy, JAX, pandas and polars."""
+
+import operator
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmix._model.numerics import is_traced
+
+# Larger inputs are referred to and not copied, to bound the working memory.
+_COPY_LIMIT = 2**24
+_FLAGS = {"1": 1, "true": 1, "yes": 1, "0": 0, "false": 0, "no": 0}
+
+
+class Fault(NamedTuple):
+    """A rule on the rows of a data set: where it is broken, by which values, and the remedy."""
+
+    where: Any
+    values: Any
+    subject: str
+    remedy: str
+
+
+def raise_first(faults: Iterable[Fault]) -> None:
+    """Raise a ValueError that names the first value to break a rule, and its position."""
+    found = [(int(np.argmax(f.where)), f) for f in faults if np.any(f.where)]
+    if found:
+        index, fault = min(found, key=lambda item: item[0])
+        shape = np.shape(fault.where)
+        value = np.broadcast_to(fault.values, shape).flat[index]
+        position = index if len(shape) < 2 else tuple(map(int, np.unravel_index(index, shape)))
+        raise ValueError(f"{fault.subject} {value:.15g} at position {position} {fault.remedy}")
+
+
+def any_fault(faults: Iterable[Fault]) -> Any:
+    """For each data set, whether some row breaks a rule."""
+    broken: Any = False
+    for fault in faults:
+        broken = broken | fault.where.any(-1)
+    return broken
+
+
+def is_missing(item: Any) -> bool:
+    """Whether one cell is None, NaN, pandas' NA or blank text."""
+    if isinstance(item, str):
+        return not item.strip()
+    try:
+        return item is None or bool(item != item)
+    except TypeError:  # pandas' NA has no truth value
+        return True
+
+
+def column_name(column: Any) -> str | None:
+    """The name of a pandas or polars series, or of a frame's only column."""
+    names = list(getattr(column, "columns", [getattr(column, "name", None)]))
+    return str(names[0]) if len(names) == 1 and names[0] not in (None, "") else None
+
+
+def to_array(column: Any, subject: str) -> np.ndarray:
+    """Any column as a NumPy array, its cells unchanged and masked cells as None."""
+    if np.ma.isMaskedArray(column):
+        return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
+    try:
+        array = np.asarray(column)
+    except ValueError:
+        raise ValueError(
+            f"the {subject}s have rows of different lengths; give one data set, or pass a list "
+            "of data sets to a function for batches such as fit_many"
+        ) from None
+    if array.dtype.kind in "US" and isinstance(column, list | tuple):
+        array = np.array(column, dtype=object)  # NumPy would turn numbers beside text into text
+    return array[:, 0] if hasattr(column, "columns") and array.shape[1:] == (1,) else array
+
+
+def to_numbers(column: Any, subject: str = "value") -> Any:
+    """A numeric array, with NaN for missing cells. Integers stay integers."""
+    if is_traced(column):
+        return jnp.asarray(column, dtype=float)
+    array = to_array(column, subject)
+    if array.dtype.kind in "iufb":
+        dtype = np.int64 if np.can_cast(array.dtype, np.int64) else np.float64
+        return array.astype(dtype, copy=array.size <= _COPY_LIMIT)
+    if array.dtype.kind not in "OUS":
+        raise ValueError(f"the {subject}s have type {array.dtype}; convert them to real numbers")
+    numbers = np.full(array.shape, np.nan)
+    for position, item in enumerate(array.flat):
+        if is_missing(item):
+            continue
+        if isinstance(item, str | bytes | complex) or not hasattr(item, "__float__"):
+            raise ValueError(
+                f"{subject} {_show(item)} at position {position} is not a number; "
+                "convert or remove it"
+            )
+        numbers.flat[position] = item
+    return numbers
+
+
+def to_flags(column: Any, subject: str) -> Any:
+    """Numbers from true/false, yes/no or 0/1; the caller checks that they are 0 or 1."""
+    if not is_traced(column) and (array := to_array(column, subject)).dtype.kind in "OU":
+        cells = [_FLAGS.get(c.strip().lower(), c) if isinstance(c, str) else c for c in array.flat]
+        column = np.array(cells, dtype=object).reshape(array.shape)
+    return to_numbers(column, subject)
+
+
+def to_labels(column: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """Codes from 0, with -1 for unknown, and the sorted names if the labels were names."""
+    if is_traced(column):
+        return jnp.asarray(column, dtype=int), None
+    array = to_array(column, "label")
+    if array.dtype.kind in "OU" and any(isinstance(c, str) and c.strip() for c in array.flat):
+        cells = [None if is_missing(c) or c == -1 else str(c) for c in array.flat]
+        names = tuple(sorted({c for c in cells if c is not None}))
+        code: dict[str | None, int] = {name: i for i, name in enumerate(names)}
+        return np.array([code.get(c, -1) for c in cells]).reshape(array.shape), names
+    codes = to_numbers(array, "label")
+    codes = np.where(codes != codes, -1, codes)
+    bad = (codes < -1) | (codes != np.floor(codes)) | (codes > 2**31)
+    raise_first([Fault(bad, codes, "label", "is not an integer from 0, a name, or -1 for unknown")])
+    return codes.astype(np.int64), None
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    """An option that must be a plain integer within limits."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        hint = "; under jit, mark it static" if is_traced(value) else ""
+        raise ValueError(f"{name} must be a whole number, not {value!r}{hint}") from None
+    if not least <= number <= most:
+        raise ValueError(f"{name} is {number}; it must be from {least} to the limit of {most}")
+    return number
+
+
+def _show(item: Any) -> str:
+    return repr(str(item) if isinstance(item, str) else item)

@@ -1,0 +1,171 @@
+"""`Family`: what the engine needs to know about a component distribution."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from jaxmix._model.columns import Fault
+from jaxmix._model.constraints import REAL, Bounds, Params, constrain
+from jaxmix._model.numerics import log1mexp
+from jaxmix._model.sample import Sample, upper_ends
+
+
+class Family:
+    """A family of component distributions. Subclass it to define your own.
+
+    A subclass needs `constraints` and `log_prob`, and `support` and `discrete` where the
+    defaults are wrong. A continuous family also needs `log_cdf` for censored, grouped or
+    truncated data, for curves and for random draws. All methods broadcast: `params` maps
+    each name to an array, and `x` lies in the support.
+
+    Attributes:
+        support: The lowest and the highest value.
+        discrete: Whether the values are whole numbers.
+    """
+
+    support: Bounds = REAL
+    discrete: bool = False
+    # If set, derivatives of log_prob in the parameters are polynomials in x of this degree,
+    # and the likelihood can take its fast path through sufficient statistics.
+    _degree: int | None = None
+    # Whether a continuous density is finite and positive at the ends of the support.
+    _closed: bool = False
+
+    @property
+    def constraints(self) -> Mapping[str, Bounds]:
+        """Each parameter's name and open range; list the one that sets the spread last."""
+        raise NotImplementedError(f"{type(self).__name__} must define constraints")
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        """The log density, or the log probability of a count."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_prob")
+
+    def log_cdf(self, params: Params, x: Array) -> Array:
+        """log P(X <= x). For counts the default is a sum of probabilities."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define log_cdf for censored, grouped or truncated data, "
+            "for curves and for random draws"
+        )
+
+    def log_sf(self, params: Params, x: Array) -> Array:
+        """log P(X > x). Define it if the far upper tail matters."""
+        return log1mexp(self.log_cdf(params, x))
+
+    def mean(self, params: Params) -> Array:
+        """The mean. Without it, components are ordered by their first parameter."""
+        raise NotImplementedError(f"{type(self).__name__} must define mean")
+
+    def variance(self, params: Params) -> Array:
+        """The variance."""
+        raise NotImplementedError(f"{type(self).__name__} must define variance")
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        """Rough parameters for a given mean and variance. Without it, a grid is searched."""
+        raise NotImplementedError
+
+    def _log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
+        return self.log_cdf(params, x), self.log_sf(params, x)
+
+    def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
+        """A closed form in NumPy, which makes random draws quick."""
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and _settings(self) == _settings(other)
+
+    def __hash__(self) -> int:
+        return hash((type(self), _settings(self)))
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({settings})"
+
+
+def defines(family: Family, method: str) -> bool:
+    """Whether the family has its own version of an optional method."""
+    return getattr(type(family), method) is not getattr(Family, method)
+
+
+def check_family(family: Any) -> Family:
+    """Return `family`, or say what is wrong with it."""
+    if not isinstance(family, Family):
+        raise TypeError(f"family must be an instance such as jaxmix.Normal(), not {family!r}")
+    if "weight" in family.constraints or not family.constraints:
+        raise ValueError("a family needs at least one parameter, and none may be named 'weight'")
+    return family
+
+
+def support_faults(family: Family, sample: Sample) -> Iterator[Fault]:
+    """The rules that a family puts on a sample's rows."""
+    low, high = family.support
+    x, upper = sample.lower, upper_ends(sample)
+    used: Any = True if sample.weights is None else sample.weights != 0
+    exact = used if sample.upper is None else used & (x == upper)
+    outside = f"is outside the support of {family!r}, {low:g} to {high:g}; remove or correct it"
+    if family.support != REAL:
+        yield Fault(exact & ((x < low) | (x > high)), x, "value", outside)
+    if family.discrete:
+        if x.dtype.kind == "f":
+            whole = f"is not a whole number, as {family!r} needs"
+            yield Fault(exact & (x != x.round()), x, "value", whole)
+        if sample.truncation is not None:
+            excluded = "is outside the truncation window, which excludes its lower end"
+            yield Fault(exact & (x == sample.truncation[0]), x, "value", excluded)
+    elif family.support != REAL and not family._closed:
+        edge = (
+            f"makes the likelihood of {family!r} zero or unbounded; give it as an interval "
+            "from there to the resolution of the measurement, with Sample.intervals"
+        )
+        yield Fault(exact & ((x == low) | (x == high)), x, "value", edge)
+    if sample.upper is not None:
+        empty = (x >= high) | (upper < low if family.discrete else upper <= low)
+        if family.discrete:
+            empty |= (upper - x < 1) & (_floor(upper) == _floor(x))
+        yield Fault(used & (x < upper) & empty, x, "the interval from", outside)
+        if sample.kind == "censored" and not family.discrete:
+            yield Fault(used & (x < low), x, "time", outside)
+
+
+def weighted_start(family: Family, x: Array, weights: Array, floor: Array) -> Params:
+    """Rough parameters for each row of `weights`, with a variance of at least `floor`."""
+    total = weights.sum(-1)
+    mean = (weights * x).sum(-1) / total
+    variance = (weights * (x - mean[..., None]) ** 2).sum(-1) / total + floor
+    if defines(family, "start"):
+        return family.start(mean, variance)
+    # Try a cloud of points on the scales that a parameter is likely to have.
+    rng = np.random.default_rng(0)
+    sd, candidates = jnp.sqrt(variance)[..., None], {}
+    for name, bounds in family.constraints.items():
+        z, choice = ndtri(rng.permutation(256) / 256 + 1 / 512), rng.integers(4, size=256)
+        size = jnp.abs(mean[..., None]) + 1e-3 * sd
+        if bounds == REAL:
+            u = jnp.where(choice < 3, mean[..., None] + sd * z / 2, jnp.log(size) + z)
+        else:
+            scales = [jnp.log(sd), jnp.log(size), -jnp.log(size)]
+            u = z + jnp.select([choice == i for i in range(3)], scales, 0.0)
+        candidates[name] = constrain(u, bounds)
+    fits = family.log_prob(jax.tree.map(lambda a: a[..., None], candidates), x)
+    score = (jnp.where(jnp.isfinite(fits), fits, -1e20) * weights[..., None, :]).sum(-1)
+    best = jnp.argmax(score, -1)[..., None]
+    return {name: jnp.take_along_axis(a, best, -1)[..., 0] for name, a in candidates.items()}
+
+
+def _floor(x: Any) -> Any:
+    return (np if isinstance(x, np.ndarray) else jnp).floor(x)
+
+
+def _settings(family: object) -> tuple[Any, ...]:
+    def key(value: Any) -> Any:
+        try:
+            hash(value)
+        except TypeError:
+            return repr(value.tolist() if hasattr(value, "tolist") else value)
+        return value
+
+    return tuple((name, key(value)) for name, value in vars(family).items())

@@ -1,0 +1,178 @@
+"""The continuous families."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from jaxmix._model.constraints import POSITIVE, REAL, Params
+from jaxmix._model.families.base import Family
+from jaxmix._model.numerics import (
+    HALF_LOG_2PI,
+    capped_exp,
+    log1mexp,
+    log_gamma_tails,
+    log_ndtr,
+    log_poisson,
+)
+
+
+class Normal(Family):
+    """The normal distribution, with parameters `mean` and `sd`."""
+
+    constraints = {"mean": REAL, "sd": POSITIVE}
+    _degree = 2
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        z = (x - params["mean"]) * (1 / params["sd"])
+        return -0.5 * z * z - (jnp.log(params["sd"]) + HALF_LOG_2PI)
+
+    def log_cdf(self, params: Params, x: Array) -> Array:
+        return log_ndtr((x - params["mean"]) / params["sd"])
+
+    def log_sf(self, params: Params, x: Array) -> Array:
+        return log_ndtr((params["mean"] - x) / params["sd"])
+
+    def mean(self, params: Params) -> Array:
+        return params["mean"]
+
+    def variance(self, params: Params) -> Array:
+        return params["sd"] ** 2
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        return {"mean": mean, "sd": jnp.sqrt(variance)}
+
+    def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
+        return params["mean"] + params["sd"] * special.ndtri(p)
+
+
+class LogNormal(Family):
+    """The log-normal distribution: log X is normal with mean `mu` and deviation `sigma`."""
+
+    constraints = {"mu": REAL, "sigma": POSITIVE}
+    support = POSITIVE
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        z = (jnp.log(x) - params["mu"]) / params["sigma"]
+        return -0.5 * z * z - (jnp.log(params["sigma"]) + HALF_LOG_2PI) - jnp.log(x)
+
+    def log_cdf(self, params: Params, x: Array) -> Array:
+        return log_ndtr((jnp.log(x) - params["mu"]) / params["sigma"])
+
+    def log_sf(self, params: Params, x: Array) -> Array:
+        return log_ndtr((params["mu"] - jnp.log(x)) / params["sigma"])
+
+    def mean(self, params: Params) -> Array:
+        return jnp.exp(params["mu"] + params["sigma"] ** 2 / 2)
+
+    def variance(self, params: Params) -> Array:
+        return self.mean(params) ** 2 * jnp.expm1(params["sigma"] ** 2)
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        square = jnp.log1p(variance / mean**2)
+        return {"mu": jnp.log(mean) - square / 2, "sigma": jnp.sqrt(square)}
+
+    def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
+        return np.exp(params["mu"] + params["sigma"] * special.ndtri(p))
+
+
+class Exponential(Family):
+    """The exponential distribution, with parameter `mean`."""
+
+    constraints = {"mean": POSITIVE}
+    support = POSITIVE
+    _degree = 1
+    _closed = True
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        return -x * (1 / params["mean"]) - jnp.log(params["mean"])
+
+    def log_cdf(self, params: Params, x: Array) -> Array:
+        return log1mexp(self.log_sf(params, x))
+
+    def log_sf(self, params: Params, x: Array) -> Array:
+        return -x / params["mean"]
+
+    def mean(self, params: Params) -> Array:
+        return params["mean"]
+
+    def variance(self, params: Params) -> Array:
+        return params["mean"] ** 2
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        return {"mean": jnp.where(mean > 0, mean, jnp.sqrt(variance))}
+
+    def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
+        return -params["mean"] * np.log1p(-p)
+
+
+class Weibull(Family):
+    """The Weibull distribution: P(X > x) = exp(-(x / scale) ** shape)."""
+
+    constraints = {"scale": POSITIVE, "shape": POSITIVE}
+    support = POSITIVE
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        z = self._log_hazard(params, x)
+        return jnp.log(params["shape"]) - jnp.log(x) + z - capped_exp(z)
+
+    def log_cdf(self, params: Params, x: Array) -> Array:
+        z = self._log_hazard(params, x)
+        return jnp.where(z < -36, z, log1mexp(-capped_exp(jnp.maximum(z, -37))))
+
+    def log_sf(self, params: Params, x: Array) -> Array:
+        return -capped_exp(self._log_hazard(params, x))
+
+    def mean(self, params: Params) -> Array:
+        return params["scale"] * jnp.exp(lax.lgamma(1 + 1 / params["shape"]))
+
+    def variance(self, params: Params) -> Array:
+        step = 1 / params["shape"]
+        excess = lax.lgamma(1 + 2 * step) - 2 * lax.lgamma(1 + step)
+        return self.mean(params) ** 2 * jnp.expm1(excess)
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        # The log-normal with these moments has nearly the same spread of log X.
+        shape = math.pi / math.sqrt(6) / jnp.sqrt(jnp.log1p(variance / mean**2)) * 0.75
+        return {"scale": mean / jnp.exp(lax.lgamma(1 + 1 / shape)), "shape": shape}
+
+    def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
+        return params["scale"] * (-np.log1p(-p)) ** (1 / params["shape"])
+
+    def _log_hazard(self, params: Params, x: Array) -> Array:
+        """The log of the cumulative hazard."""
+        return params["shape"] * (jnp.log(x) - jnp.log(params["scale"]))
+
+
+class Gamma(Family):
+    """The gamma distribution, with parameters `shape` and `scale`."""
+
+    constraints = {"scale": POSITIVE, "shape": POSITIVE}
+    support = POSITIVE
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        shape = params["shape"]
+        return log_poisson(shape, x / params["scale"]) + jnp.log(shape) - jnp.log(x)
+
+    def log_cdf(self, params: Params, x: Array) -> Array:
+        return self._log_tails(params, x)[0]
+
+    def log_sf(self, params: Params, x: Array) -> Array:
+        return self._log_tails(params, x)[1]
+
+    def mean(self, params: Params) -> Array:
+        return params["shape"] * params["scale"]
+
+    def variance(self, params: Params) -> Array:
+        return params["shape"] * params["scale"] ** 2
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        return {"scale": variance / mean, "shape": mean**2 / variance}
+
+    def _log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
+        return log_gamma_tails(params["shape"], x / params["scale"])
+
+    def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
+        return params["scale"] * special.gammaincinv(params["shape"], p)

@@ -1,0 +1,189 @@
+"""Modified power series distributions: P(x) = a(x) g(theta)^x / f(theta)."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmix._model.constraints import POSITIVE, Bounds, Params, constrain
+from jaxmix._model.families.base import Family, defines
+from jaxmix._model.numerics import LOG_ZERO, as_float, epsilon, find_root, log1mexp
+
+
+class Series(Family):
+    """A count family that is a modified power series whenever it has one free parameter."""
+
+    support = POSITIVE
+    discrete = True
+
+    def log_g(self, theta: Array) -> Array:
+        """log g(theta)."""
+        raise NotImplementedError
+
+    def log_f(self, theta: Array) -> Array:
+        """log f(theta)."""
+        raise NotImplementedError
+
+    def mean(self, params: Params) -> Array:
+        """The mean, (log f)' / (log g)'."""
+        theta = self._theta(params)
+        return _slope(self.log_f, theta) / _slope(self.log_g, theta)
+
+    def variance(self, params: Params) -> Array:
+        """The variance, mean' / (log g)'."""
+        theta = self._theta(params)
+        return _slope(lambda t: self.mean(self._named(t)), theta) / _slope(self.log_g, theta)
+
+    def inverse_mean(self, mean: Any) -> Array:
+        """The parameter that gives `mean`; near the end of its range if none does."""
+        [bounds] = self.constraints.values()
+        reach = -0.9 * math.log(epsilon())
+        mean = as_float(mean)
+
+        def excess(u: Array) -> Array:
+            return self.mean(self._named(constrain(u, bounds))) - mean
+
+        return constrain(find_root(excess, jnp.full(mean.shape, -reach), reach), bounds)
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        return self._named(self.inverse_mean(self._inside(mean)))
+
+    def _inside(self, mean: Array) -> Array:
+        """The mean, moved off the ends of the support."""
+        return jnp.clip(mean, self.support[0] + 0.02, self.support[1] - 0.02)
+
+    def _theta(self, params: Params) -> Array:
+        [name] = self.constraints
+        return as_float(params[name])
+
+    def _named(self, theta: Array) -> Params:
+        [name] = self.constraints
+        return {name: theta}
+
+
+class PowerSeries(Series):
+    """Your own modified power series distribution, with parameter `theta`.
+
+    P(x) = a(x) g(theta)^x / f(theta). The mean, the variance and the inverse of the mean come
+    from automatic differentiation.
+
+    Args:
+        log_a: log a(x), elementwise in JAX; -inf where x is impossible.
+        log_g: log g(theta), elementwise; g may rise or fall.
+        log_f: log f(theta), elementwise.
+        bounds: The open range of theta.
+        support: The lowest and the highest count; by default, found from `log_a`.
+    """
+
+    def __init__(
+        self,
+        log_a: Callable[[Array], Array],
+        log_g: Callable[[Array], Array],
+        log_f: Callable[[Array], Array],
+        bounds: Bounds,
+        *,
+        support: Bounds | None = None,
+    ) -> None:
+        if len(bounds) != 2 or not bounds[0] < bounds[1]:
+            raise ValueError(f"bounds must be a pair (lower, upper) in order, not {bounds!r}")
+        self._functions = log_a, log_g, log_f
+        self._bounds = float(bounds[0]), float(bounds[1])
+        self.support = _find_support(log_a) if support is None else (support[0], support[1])
+
+    @property
+    def constraints(self) -> Mapping[str, Bounds]:
+        return {"theta": self._bounds}
+
+    def log_a(self, x: Array) -> Array:
+        """log a(x)."""
+        return self._functions[0](x)
+
+    def log_g(self, theta: Array) -> Array:
+        return self._functions[1](theta)
+
+    def log_f(self, theta: Array) -> Array:
+        return self._functions[2](theta)
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        theta, x = self._theta(params), as_float(x)
+        base = self.log_a(x)
+        return (
+            jnp.where(base > LOG_ZERO, base, LOG_ZERO) + x * self.log_g(theta) - self.log_f(theta)
+        )
+
+    def __repr__(self) -> str:
+        return "PowerSeries(...)"
+
+
+class ZeroTruncated(Series):
+    """A count family given that the count is positive; Abu-Salih's decapitated form.
+
+    The parameters are those of `family`. Each component is truncated by itself, so a
+    mixture's weights are shares of the units that were seen.
+    """
+
+    def __init__(self, family: Family) -> None:
+        if not (isinstance(family, Family) and family.discrete):
+            raise ValueError(
+                f"ZeroTruncated needs a count family such as Poisson(), not {family!r}"
+            )
+        self.family = family
+        self.support = max(family.support[0], 1.0), family.support[1]
+
+    @property
+    def constraints(self) -> Mapping[str, Bounds]:
+        return self.family.constraints
+
+    def log_g(self, theta: Array) -> Array:
+        return self._series.log_g(theta)
+
+    def log_f(self, theta: Array) -> Array:
+        return self._series.log_f(theta) + self._log_kept(self._named(theta))
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        return self.family.log_prob(params, x) - self._log_kept(params)
+
+    def mean(self, params: Params) -> Array:
+        return self.family.mean(params) * jnp.exp(-self._log_kept(params))
+
+    def variance(self, params: Params) -> Array:
+        square = self.family.variance(params) + self.family.mean(params) ** 2
+        return square * jnp.exp(-self._log_kept(params)) - self.mean(params) ** 2
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        if self.family.support[0] == 0:
+            mean = mean - mean**-2  # roughly undoes the truncation of a Poisson
+        if defines(self.family, "start"):
+            return self.family.start(mean, variance)
+        return {n: constrain(0 * mean, bounds) for n, bounds in self.constraints.items()}
+
+    @property
+    def _series(self) -> Series:
+        if not isinstance(self.family, Series):
+            raise ValueError(f"{self.family!r} is not a modified power series")
+        return self.family
+
+    def _log_kept(self, params: Params) -> Array:
+        if self.family.support[0] > 0:
+            return as_float(0.0)
+        return log1mexp(self.family.log_prob(params, as_float(0.0)))
+
+    def __repr__(self) -> str:
+        return f"ZeroTruncated({self.family!r})"
+
+
+def _slope(function: Callable[[Array], Array], theta: Array) -> Array:
+    return jax.jvp(function, (theta,), (jnp.ones_like(theta),))[1]
+
+
+def _find_support(log_a: Callable[[Array], Array]) -> Bounds:
+    with jax.ensure_compile_time_eval():
+        counts = np.arange(4096.0)
+        possible = np.flatnonzero(np.isfinite(log_a(as_float(counts)) + counts))
+    if not possible.size:
+        raise ValueError("log_a is not finite for any count below 4096; give support=")
+    return float(possible[0]), float(possible[-1]) if possible[-1] < 2048 else math.inf

@@ -1,0 +1,135 @@
+"""Tail and interval probabilities, and quantiles, for any family."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmix._model.constraints import Params, constrain
+from jaxmix._model.families.base import Family, defines
+from jaxmix._model.numerics import LOG_ZERO, as_float, find_root, is_traced, log1mexp
+
+# Count families without a closed CDF sum their probabilities; these bound the length of the sum.
+MAX_REACH = 2**20
+TRACED_REACH = 1024
+
+
+def needs_sum(family: Family) -> bool:
+    """Whether the family's tails come from summing its probabilities."""
+    return family.discrete and not defines(family, "log_cdf")
+
+
+def find_reach(family: Family, ends: Any) -> int:
+    """A round bound on the finite interval ends in the pytree `ends`; 0 if none is needed."""
+    if not (needs_sum(family) and jax.tree.leaves(ends)):
+        return 0
+    if is_traced(ends):
+        return TRACED_REACH
+    top = max(np.max(a, where=np.isfinite(a), initial=0) for a in jax.tree.leaves(ends))
+    top = min(top, family.support[1])
+    if top >= MAX_REACH:
+        raise ValueError(
+            f"{family!r} sums its probabilities up to {top:.15g}, beyond the limit of "
+            f"{MAX_REACH}; use Poisson, or a continuous family, for counts this large"
+        )
+    return max(64, 1 << int(top).bit_length())
+
+
+def log_density(family: Family, params: Params, x: Array) -> Array:
+    """`log_prob` for any x: LOG_ZERO outside the support."""
+    low, high = family.support
+    closed = family.discrete or family._closed
+    inside = (x >= low) & (x <= high) if closed else (x > low) & (x < high)
+    inside &= jnp.isfinite(x) & ((x == jnp.floor(x)) if family.discrete else True)
+    value = family.log_prob(params, jnp.where(inside, x, _inner_point(family)))
+    return jnp.where(inside, value, LOG_ZERO)
+
+
+def log_tails(family: Family, params: Params, x: Array, reach: int) -> tuple[Array, Array]:
+    """log P(X <= x) and log P(X > x) for any x of one axis; `params` broadcast against it."""
+    low, high = family.support
+    below, above = (x < low if family.discrete else x <= low), x >= high
+    inner = jnp.where(below | above, _inner_point(family), x)
+    if needs_sum(family):
+        cdf, sf = _summed_tails(family, params, inner, reach)
+    else:
+        cdf, sf = family._log_tails(params, jnp.floor(inner) if family.discrete else inner)
+    cdf = jnp.where(below, LOG_ZERO, jnp.where(above, 0.0, cdf))
+    sf = jnp.where(below, 0.0, jnp.where(above, LOG_ZERO, sf))
+    return jnp.maximum(cdf, LOG_ZERO), jnp.maximum(sf, LOG_ZERO)
+
+
+def log_interval(family: Family, params: Params, lower: Array, upper: Array, reach: int) -> Array:
+    """log P(lower < X <= upper), from whichever tail is the smaller."""
+    n = lower.shape[0]
+    cdf, sf = log_tails(family, params, jnp.concatenate([lower, upper]), reach)
+    left = cdf[..., n:] < sf[..., :n]
+    whole = jnp.where(left, cdf[..., n:], sf[..., :n])
+    return whole + log1mexp(jnp.where(left, cdf[..., :n], sf[..., n:]) - whole)
+
+
+def quantiles(family: Family, params: Params, p: np.ndarray) -> np.ndarray:
+    """Quantiles of one component, on the host."""
+    if defines(family, "_quantile"):
+        return family._quantile(params, p)
+    if not family.discrete:
+        padded = np.resize(p, 1 << max(p.size - 1, 255).bit_length())
+        return np.asarray(_invert_cdf(family, params, padded))[: p.size]
+    first, size = family.support[0], 256
+    if not needs_sum(family):  # skip the empty stretch below a huge mean
+        empty = family.mean(params) - 12 * family.variance(params) ** 0.5
+        first = max(first, float(np.floor(empty)))
+    while True:
+        total = np.cumsum(_probabilities(family, params, first + np.arange(size)))
+        if total[-1] >= min(p.max(initial=0.0), 1 - 1e-12):
+            return first + np.minimum(np.searchsorted(total, p), size - 1)
+        size *= 8
+        if size > 16 * MAX_REACH:
+            raise ValueError(f"{family!r} spreads over too many counts to draw from")
+
+
+@partial(jax.jit, static_argnums=0)
+def _probabilities(family: Family, params: Params, x: Array) -> Array:
+    return jnp.exp(log_density(family, params, x))
+
+
+@partial(jax.jit, static_argnums=0)
+def _invert_cdf(family: Family, params: Params, p: Array) -> Array:
+    def excess(u: Array) -> Array:
+        return jnp.exp(log_tails(family, params, spread_over(family, u), 0)[0]) - p
+
+    return spread_over(family, find_root(excess, jnp.full(p.shape, -80.0), 80.0))
+
+
+def spread_over(family: Family, u: Array) -> Array:
+    """Map (-80, 80) onto every magnitude of a continuous support, for bisection."""
+    unbounded = np.isinf(family.support).all()
+    return 1e-15 * jnp.sinh(u) if unbounded else constrain(u, family.support)
+
+
+def _inner_point(family: Family) -> Any:
+    if family.discrete:
+        return family.support[0]
+    return constrain(as_float(0.0), family.support)
+
+
+def _summed_tails(family: Family, params: Params, x: Array, reach: int) -> tuple[Array, Array]:
+    """Tails from a table of probabilities. A small upper tail is summed by itself."""
+    low = family.support[0]
+    counts = np.arange(low, min(3 * reach, family.support[1]) + 2)
+    table = jnp.exp(log_density(family, params, as_float(counts)))
+    index = jnp.clip(jnp.floor(x) - low, 0, counts.size - 2).astype(int)
+    axis = table.ndim - 1
+    cdf = lax.cumsum(table, axis)[..., index]
+    rest = lax.cumsum(table, axis, reverse=True)[..., index + 1]
+    complete = table[..., -1:] < 1e-14 * rest
+    sf = jnp.where(complete & (rest < 0.5) | (cdf > 1 - 1e-12), rest, 1 - cdf)
+    tiny = float(jnp.finfo(table.dtype).tiny) ** 0.45
+
+    def log(p: Array) -> Array:
+        return jnp.where(p > tiny, jnp.log(jnp.where(p > tiny, p, 1.0)), LOG_ZERO)
+
+    return log(cdf), log(sf)

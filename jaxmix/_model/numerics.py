@@ -1,0 +1,160 @@
+"""Guarded arithmetic whose values and derivatives of every order stay accurate."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+# Stands for log(0). Unlike -inf, it can be subtracted from itself and multiplied by zero.
+LOG_ZERO = -1e30
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float(x: Any) -> Array:
+    """An array in the current default precision."""
+    return jnp.asarray(x, dtype=float)
+
+
+def epsilon() -> float:
+    """Machine epsilon of the current default precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def capped_exp(x: Array) -> Array:
+    """exp(x), capped where the result could no longer be squared."""
+    return jnp.exp(jnp.minimum(x, math.log(jnp.finfo(jnp.result_type(x)).max) / 3))
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(x)) for x <= 0."""
+    tiny = float(jnp.finfo(jnp.result_type(x)).tiny) ** 0.45
+    near = x > -0.7
+    gap = -jnp.expm1(jnp.where(near, x, -1.0))
+    far = jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x)))
+    return jnp.where(near, jnp.log(jnp.where(gap > tiny, gap, tiny)), far)
+
+
+def log_ndtr(z: Array) -> Array:
+    """The log of the normal CDF; JAX 0.10 loses its second derivative in the lower tail."""
+    cut = 20.0 if epsilon() < 1e-10 else 6.0  # erfc squared underflows beyond
+    far = z < -cut
+    tail = jnp.where(far, z, -cut)
+    series: Any = 0.0
+    for odd in range(17, 0, -2):
+        series = -odd / tail**2 * (1 + series)
+    asymptotic = -0.5 * tail**2 - jnp.log(-tail) - HALF_LOG_2PI + jnp.log1p(series)
+    upper = z > 0
+    small = 0.5 * lax.erfc(jnp.where(far, 0.0, jnp.where(upper, z, -z)) / math.sqrt(2))
+    body = jnp.where(upper, jnp.log1p(-small), jnp.log(jnp.where(upper, 1.0, small)))
+    return jnp.where(far, asymptotic, body)
+
+
+def stirling_error(z: Array) -> Array:
+    """log Gamma(z) minus Stirling's formula, for z > 0."""
+    small = z < 10
+    low = jnp.where(small, z, 1.0)
+    shifted = jnp.where(small, z + 10, z)
+    inverse = 1 / shifted
+    series: Any = 0.0
+    for term in (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = series * inverse**2 + term
+    pair = low * (low + 9)  # z (z+1) ... (z+9), taken from both ends
+    rising = pair * (pair + 8) * (pair + 14) * (pair + 18) * (pair + 20)
+    shift = (low + 9.5) * jnp.log(low + 10) - (low - 0.5) * jnp.log(low) - 10 - jnp.log(rising)
+    return series * inverse + jnp.where(small, shift, 0.0)
+
+
+def log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
+    """log(top / bottom), given top - bottom as well, so that it is accurate near zero."""
+    near = jnp.abs(difference) < 0.5 * bottom
+    close = jnp.log1p(jnp.where(near, difference, 0.0) / bottom)
+    return jnp.where(near, close, jnp.log(top / bottom))
+
+
+def log_poisson(x: Array, rate: Array) -> Array:
+    """The Poisson log probability in saddle-point form, which holds for huge counts."""
+    count = jnp.where(x > 0, x, 1.0)
+    mean = jnp.where(x > 0, rate, 1.0)
+    deviance = mean - count - count * log_ratio(mean, count, mean - count)
+    body = -deviance - HALF_LOG_2PI - 0.5 * jnp.log(count) - stirling_error(count)
+    return jnp.where(x > 0, body, -rate)
+
+
+def log_binomial(x: Array, n: Any, prob: Array) -> Array:
+    """The binomial log probability, for a real number of trials n."""
+    n = as_float(n)
+    value = log_poisson(x, n * prob) + log_poisson(n - x, n * (1 - prob)) - log_poisson(n, n)
+    return jnp.where(x > n, LOG_ZERO, jnp.where(x == 0, n * jnp.log1p(-prob * (x == 0)), value))
+
+
+def log_gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
+    """Logs of the regularised incomplete gamma functions P and Q, for x > 0.
+
+    JAX's own have no second derivative in `a`. Here a power series serves x < 4, and elsewhere
+    the smaller tail is integrated in log x by Gauss-Legendre quadrature.
+    """
+    a, x = jnp.broadcast_arrays(a, x)
+    front = log_poisson(a, x)
+    small = x < 4
+    terms = np.arange(1.0, 33.0)
+    ratios = jnp.log(jnp.where(small, x, 1.0))[..., None] - jnp.log(a[..., None] + terms)
+    series = jnp.log1p(jnp.exp(ratios @ np.triu(np.ones((32, 32)))).sum(-1))
+
+    shape, point = jnp.where(small, 1.0, a), jnp.where(small, 4.0, x)
+    sign = jnp.where(point < shape, -1.0, 1.0)
+    span = _decay_span(*lax.stop_gradient((shape, point, sign)))
+    nodes, weights = np.polynomial.legendre.leggauss(32)
+    s = (sign * span)[..., None] * (nodes + 1) / 2
+    integrand = jnp.exp(shape[..., None] * s - point[..., None] * jnp.expm1(s))
+    quadrature = jnp.log(shape * span * (integrand @ weights) / 2)
+
+    direct = front + jnp.where(small, series, quadrature)
+    other = log1mexp(direct)
+    lower = small | (sign < 0)
+    return jnp.where(lower, direct, other), jnp.where(lower, other, direct)
+
+
+def _decay_span(a: Array, x: Array, sign: Array) -> Array:
+    """How far from log x the gamma integrand falls by a factor of exp(36)."""
+    gap = jnp.abs(x - a)
+    s = sign * 72 / (gap + jnp.sqrt(gap**2 + 72 * x))
+    s = jnp.minimum(s, 3.0)
+    for _ in range(3):
+        s -= (x * jnp.expm1(s) - a * s - 36) / (x * jnp.exp(s) - a)
+    return jnp.abs(s)
+
+
+def find_root(function: Callable[[Array], Array], lower: Any, upper: Any) -> Array:
+    """Elementwise roots of `function` between two bounds, differentiable to any order.
+
+    Where the bounds hold no change of sign, the result is the one with the smaller residual
+    and its derivative means nothing; callers check.
+    """
+    lower, upper = lax.stop_gradient((as_float(lower), as_float(upper)))
+    shape = jnp.broadcast_shapes(jax.eval_shape(function, lower).shape, upper.shape)
+    lower, upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+
+    def bisect(f: Callable[[Array], Array], _: Array) -> Array:
+        rising = f(upper) > f(lower)
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            below = (f(middle) < 0) == rising
+            return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+        return lax.fori_loop(0, 12 - int(math.log2(epsilon())), halve, (lower, upper))[1]
+
+    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+        slope = linear(jnp.ones_like(y))
+        return y / jnp.where(slope == 0, 1.0, slope)
+
+    return lax.custom_root(function, lower, bisect, divide)

@@ -1,0 +1,262 @@
+"""`Sample`: observations of any kind, with their weights, labels and window."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmix._model.columns import (
+    Fault,
+    column_name,
+    raise_first,
+    to_flags,
+    to_labels,
+    to_numbers,
+)
+from jaxmix._model.numerics import is_traced
+
+_ARRAYS = ("lower", "upper", "weights", "labels", "truncation")
+_STATIC = ("kind", "classes", "name")
+_MISSING = "is missing; remove the row, or build the Sample with dropna=True"
+
+
+@jax.tree_util.register_pytree_node_class
+class Sample:
+    """Exact observations; see `censored`, `intervals` and `grouped` for the other kinds.
+
+    Every row is an interval (lower, upper], and equal ends mean an exact value. Arrays with
+    two axes hold one data set per row, for the functions that fit batches.
+
+    Args:
+        values: The observations.
+        weights: Frequencies: a weight of 3 counts the row three times.
+        labels: The component each row is known to come from: integers from 0 with -1 for
+            unknown, or names with a missing value for unknown.
+        truncation: The window (lower, upper] in which the mixture could be seen. Each end is
+            a number, or an array with an entry per row for delayed entry.
+        dropna: Drop the rows with a missing value, where the default is an error.
+    """
+
+    lower: Any
+    upper: Any  # None when every row is exact
+    weights: Any
+    labels: Any
+    truncation: Any
+    kind: str
+    classes: tuple[str, ...] | None
+    name: str | None
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        weights: Any = None,
+        labels: Any = None,
+        truncation: Any = None,
+        dropna: bool = False,
+    ) -> None:
+        name, values = column_name(values), to_numbers(values)
+        self._build("exact", name, values, None, weights, labels, truncation, dropna)
+
+    @classmethod
+    def censored(
+        cls,
+        time: Any,
+        event: Any,
+        *,
+        weights: Any = None,
+        labels: Any = None,
+        truncation: Any = None,
+        dropna: bool = False,
+    ) -> Self:
+        """Lifetimes: `event` is true for a failure at `time`, false for survival beyond it."""
+        name, time, event = column_name(time), to_numbers(time, "time"), to_flags(event, "event")
+        _check_length("event", event, time)
+        xp: Any = jnp if is_traced((time, event)) else np
+        upper = xp.where(event == 1, time, xp.where(event == 0, np.inf, np.nan))
+        if xp is np and upper.ndim == 1:
+            bad = (event != 0) & (event != 1) & (event == event)
+            missing = (event != event) & (not dropna)
+            raise_first(
+                [
+                    Fault(bad, event, "event", "must be 1 (a failure) or 0 (censored)"),
+                    Fault(missing, event, "event", _MISSING),
+                ]
+            )
+        sample = object.__new__(cls)
+        sample._build("censored", name, time, upper, weights, labels, truncation, dropna)
+        return sample
+
+    @classmethod
+    def intervals(
+        cls,
+        lower: Any,
+        upper: Any,
+        *,
+        weights: Any = None,
+        labels: Any = None,
+        truncation: Any = None,
+        dropna: bool = False,
+    ) -> Self:
+        """Values known to lie in (lower, upper]. Ends may be infinite; equal ends are exact."""
+        lower, upper = to_numbers(lower, "lower end"), to_numbers(upper, "upper end")
+        _check_length("upper", upper, lower)
+        sample = object.__new__(cls)
+        sample._build("intervals", None, lower, upper, weights, labels, truncation, dropna)
+        return sample
+
+    @classmethod
+    def grouped(
+        cls, edges: Any, counts: Any, *, labels: Any = None, truncation: Any = None
+    ) -> Self:
+        """A histogram: `counts[i]` values in (edges[i], edges[i + 1]]."""
+        edges, counts = to_numbers(edges, "edge"), to_numbers(counts, "count")
+        if not (edges.ndim and counts.ndim and edges.shape[-1] == counts.shape[-1] + 1):
+            raise ValueError(
+                f"edges of shape {edges.shape} do not suit counts of shape {counts.shape}; "
+                "give one more edge than counts"
+            )
+        sample = object.__new__(cls)
+        lower, upper = edges[..., :-1], edges[..., 1:]
+        sample._build("grouped", None, lower, upper, counts, labels, truncation, False)
+        return sample
+
+    def _build(
+        self,
+        kind: str,
+        name: str | None,
+        lower: Any,
+        upper: Any,
+        weights: Any,
+        labels: Any,
+        truncation: Any,
+        dropna: bool,
+    ) -> None:
+        if lower.ndim not in (1, 2):
+            raise ValueError(f"the data have shape {lower.shape}; give one value per row")
+        classes = None
+        if weights is not None:
+            weights = to_numbers(weights, "weight")
+            _check_length("weights", weights, lower)
+        if labels is not None:
+            labels, classes = to_labels(labels)
+            _check_length("labels", labels, lower)
+        if truncation is not None:
+            truncation = _window(truncation, lower)
+        arrays = lower, upper, weights, labels, truncation
+        xp: Any = jnp if is_traced(arrays) else np
+        shape = np.broadcast_shapes(*(a.shape for a in jax.tree.leaves(arrays)))
+        arrays = jax.tree.map(lambda a: xp.broadcast_to(a, shape), arrays)
+        vars(self).update(zip(_ARRAYS + _STATIC, (*arrays, kind, classes, name), strict=True))
+        if dropna:
+            missing = sum(a != a for a in jax.tree.leaves(arrays)) > 0
+            vars(self)["weights"] = xp.where(missing, 0.0, frequencies(self))
+            if xp is np and len(shape) == 1:
+                kept = jax.tree.map(lambda a: a[~missing], arrays)
+                vars(self).update(zip(_ARRAYS, kept, strict=True))
+        if xp is np and len(shape) == 1:
+            check(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a Sample cannot be changed; build a new one")
+
+    def __repr__(self) -> str:
+        return f"Sample({self.kind}, shape={np.shape(self.lower)})"
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        fields = vars(self)
+        return [fields[name] for name in _ARRAYS], tuple(fields[name] for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> Self:
+        sample = object.__new__(cls)
+        vars(sample).update(zip(_ARRAYS + _STATIC, (*arrays, *static), strict=True))
+        return sample
+
+
+def as_sample(data: Any) -> Sample:
+    """One data set as a Sample; a bare array means exact values."""
+    sample = data if isinstance(data, Sample) else Sample(data)
+    if sample.lower.ndim != 1:
+        raise ValueError(
+            f"the data have shape {sample.lower.shape}; give one column of values, or use a "
+            "function for batches such as fit_many"
+        )
+    return sample
+
+
+def replace(sample: Sample, **fields: Any) -> Sample:
+    """A copy with some fields changed, unchecked."""
+    copy = object.__new__(Sample)
+    vars(copy).update(vars(sample), **fields)
+    return copy
+
+
+def frequencies(sample: Sample) -> Any:
+    """The weight of each row."""
+    return np.ones(sample.lower.shape) if sample.weights is None else sample.weights
+
+
+def upper_ends(sample: Sample) -> Any:
+    """The upper end of each row."""
+    return sample.lower if sample.upper is None else sample.upper
+
+
+def check(sample: Sample) -> None:
+    """Raise a ValueError if one concrete data set is malformed."""
+    if sample.lower.size == 0:
+        raise ValueError("the data are empty; give at least one observation")
+    raise_first(faults(sample))
+    if sample.weights is not None and not sample.weights.any():
+        raise ValueError("every weight is zero; give at least one observation a positive weight")
+
+
+def faults(sample: Sample) -> Iterator[Fault]:
+    """The rules that every sample obeys. Rows of zero weight are exempt."""
+    lower, upper, used = sample.lower, upper_ends(sample), True
+    if (weights := sample.weights) is not None:
+        used = weights != 0
+        yield Fault(weights != weights, weights, "weight", _MISSING)
+        bad = (weights < 0) | (weights == np.inf)
+        yield Fault(bad, weights, "weight", "must be finite and not negative")
+    subject = {"exact": "value", "censored": "time"}.get(sample.kind, "lower end")
+    if lower.dtype.kind == "f":
+        yield Fault((lower != lower) & used, lower, subject, _MISSING)
+        infinite = (lower == np.inf) | (upper == -np.inf)
+        yield Fault(infinite & used, lower, subject, "is not finite; remove or censor it")
+    if sample.upper is not None:
+        yield Fault((upper != upper) & used, upper, "upper end", _MISSING)
+        if sample.kind == "grouped":
+            yield Fault(
+                upper <= lower, upper, "edge", "is not above the one before; sort the edges"
+            )
+        yield Fault((upper < lower) & used, upper, "upper end", "is below its lower end")
+    if sample.truncation is not None:
+        start, stop = sample.truncation
+        yield Fault(~(start < stop) & used, start, "truncation", "must be below its upper end")
+        touches = (lower < upper) & ((upper == start) | (lower == stop))
+        outside = (upper < start) | (lower > stop) | touches
+        yield Fault(outside & used, lower, subject, "is outside the truncation window")
+
+
+def _check_length(name: str, column: Any, values: Any) -> None:
+    if column.ndim not in (1, 2) or column.shape[-1:] != values.shape[-1:]:
+        raise ValueError(
+            f"{name} has shape {column.shape} but the data have shape {values.shape}; "
+            "give one entry per row"
+        )
+
+
+def _window(truncation: Any, values: Any) -> tuple[Any, Any]:
+    if not hasattr(truncation, "__len__") or len(truncation) != 2:
+        raise ValueError(f"truncation must be a pair (lower, upper), not {truncation!r}")
+    start, stop = (
+        to_numbers(default if end is None else end, "truncation")
+        for end, default in zip(truncation, (-np.inf, np.inf), strict=True)
+    )
+    for end in (start, stop):
+        if end.ndim:
+            _check_length("truncation", end, values)
+    return start, stop

@@ -1,0 +1,214 @@
+"""A sample in the form that likelihoods read: sorted, ties merged, padded to a few sizes."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmix._model.numerics import as_float
+from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
+
+
+class Rows(NamedTuple):
+    """Weighted rows. Padding repeats a real row with zero weight."""
+
+    lower: Any
+    upper: Any  # None for exact values
+    weights: Any
+    labels: Any  # None when no row is labelled
+
+
+class Table(NamedTuple):
+    """Exact rows, interval rows and truncation windows; None for a part that is absent."""
+
+    exact: Rows | None
+    ranges: Rows | None
+    windows: Rows | None
+
+
+def bucket(n: int) -> int:
+    """The padded size for n rows. Few sizes mean few compilations."""
+    if n <= 128:
+        return 0 if n == 0 else 32 if n <= 32 else 128
+    power = 1 << (int(n) - 1).bit_length()
+    step = power if power <= 2**14 else power // 8
+    return -(-int(n) // step) * step
+
+
+def count_values(values: np.ndarray, weights: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values of one data set, in order, and their total weights."""
+    low, high = values.min(), values.max()
+    narrow = float(high) - float(low) < 4 * values.size and abs(float(low)) < 2**53
+    if narrow and (values[:64] % 1 == 0).all():
+        whole = values.astype(np.int64, copy=False)
+        if whole is values or (whole == values).all():
+            offset = 0 if 0 <= low < 2**16 else int(low)
+            totals = np.bincount(whole - offset if offset else whole, weights)
+            seen = np.flatnonzero(totals)
+            return (seen + offset).astype(float), totals[seen].astype(float)
+    rows, sizes = merge(Rows(values[None], None, None if weights is None else weights[None], None))
+    return rows.lower[0, : sizes[0]], rows.weights[0, : sizes[0]]
+
+
+def merge(rows: Rows) -> tuple[Rows, np.ndarray]:
+    """Sort each data set by label and value, and merge ties; also the rows left in each."""
+    keys = {name: getattr(rows, name) for name in ("upper", "lower", "labels")}
+    keys = {name: key for name, key in keys.items() if key is not None}
+    weights = rows.weights
+    count, width = rows.lower.shape
+    if weights is not None:  # NaN sorts last
+        keys["lower"] = np.where(weights > 0, keys["lower"], np.nan)
+    if len(keys) == 1 and (weights is None or ((weights == 0) | (weights == 1)).all()):
+        lower = np.sort(keys["lower"].astype(float, copy=False), axis=1)
+        keys, weights = {"lower": lower}, (lower == lower).astype(float)
+    else:
+        order = np.lexsort(list(keys.values()), axis=1)
+        keys = {name: np.take_along_axis(key, order, 1) for name, key in keys.items()}
+        weights = np.ones(order.shape) if weights is None else np.take_along_axis(weights, order, 1)
+    first = np.zeros((count, width), dtype=bool)
+    first[:, 0] = True
+    for key in keys.values():
+        first[:, 1:] |= key[:, 1:] != key[:, :-1]
+    first &= weights > 0
+    sizes = np.count_nonzero(first, axis=1)
+    if sizes.min() < width:
+        starts = np.flatnonzero(first)
+        kept = np.arange(max(sizes.max(), 1)) < sizes[:, None]
+        totals = np.zeros(kept.shape)
+        if starts.size:
+            totals[kept] = np.add.reduceat(weights.ravel(), starts)
+        for name, key in keys.items():
+            keys[name] = np.repeat(key[np.arange(count), first.argmax(1), None], kept.shape[1], 1)
+            keys[name][kept] = key.ravel()[starts]
+        weights = totals
+    return Rows(keys["lower"], keys.get("upper"), weights, keys.get("labels")), sizes
+
+
+def pad(rows: Rows, width: int) -> Rows:
+    """Rows cut or padded to `width` along the last axis."""
+
+    def fit(column: np.ndarray, fill: Any) -> np.ndarray:
+        dtype = np.int32 if column is rows.labels else np.float64
+        padded = np.empty((*column.shape[:-1], width), dtype)
+        padded[..., : column.shape[-1]] = column[..., :width]
+        padded[..., column.shape[-1] :] = fill
+        return padded
+
+    keys = jax.tree.map(lambda key: fit(key, key[..., :1]), rows._replace(weights=None))
+    return keys._replace(weights=fit(rows.weights, 0.0))
+
+
+def tabulate(sample: Sample) -> Table:
+    """The table of one checked, concrete data set."""
+    [(_, table)] = tabulate_many(jax.tree.map(lambda a: np.asarray(a)[None], sample))
+    return jax.tree.map(lambda a: a[0], table)
+
+
+def tabulate_many(batch: Sample) -> Iterator[tuple[np.ndarray, Table]]:
+    """Tables for a checked batch, stacked in groups of one shape, with each group's indices."""
+    if batch.upper is None and batch.labels is None and batch.lower.shape[0] == 1:
+        weights = None if batch.weights is None else batch.weights[0]
+        values = batch.lower[0] if weights is None else batch.lower[0][weights > 0]
+        values, totals = count_values(values, None if weights is None else weights[weights > 0])
+        exact = Rows(values[None], None, totals[None], None), np.array([values.size])
+        parts = [exact, None, None if batch.truncation is None else merge(_windows(batch))]
+    else:
+        parts = [None if rows is None else merge(rows) for rows in _separate(batch, np)]
+    buckets = np.zeros((batch.lower.shape[0], 3), dtype=int)
+    for column, part in enumerate(parts):
+        if part is not None:
+            sizes, inverse = np.unique(part[1], return_inverse=True)
+            widths = [2 if column and 0 < size <= 2 else bucket(size) for size in sizes]
+            buckets[:, column] = np.array(widths)[inverse]
+    for shape in sorted(set(map(tuple, buckets.tolist()))):
+        members = np.flatnonzero((buckets == shape).all(1))
+        index = slice(None) if members.size == len(buckets) else members
+        padded = [
+            pad(_select(part[0], index), width) if part and width else None
+            for part, width in zip(parts, shape, strict=True)
+        ]
+        yield members, Table(*padded)
+
+
+def trace_table(sample: Sample, support: tuple[float, float]) -> Table:
+    """The table of a traced data set: its own rows, so that each has a derivative."""
+    labels = sample.labels
+    sample = replace(jax.tree.map(as_float, sample), labels=labels)
+    exact, ranges, windows = _separate(replace(sample, weights=as_float(frequencies(sample))), jnp)
+    if exact is not None:  # rows of no weight must still have a finite density
+        x = exact.lower
+        usable = (exact.weights != 0) | ((x > support[0]) & (x < support[1]))
+        inside = jax.lax.stop_gradient(x[jnp.argmax(exact.weights)])
+        inside = jnp.where(exact.weights.max() > 0, inside, np.clip(1.0, *support))
+        exact = exact._replace(lower=jnp.where(usable, x, inside))
+    ranges, windows = (None if rows is None else _open_unused(rows) for rows in (ranges, windows))
+    return Table(exact, ranges, windows)
+
+
+def stack(samples: list[Sample]) -> Sample:
+    """Concrete samples of one structure as a batch, short ones padded with zero weights."""
+    width = max(sample.lower.size for sample in samples)
+    if any(sample.lower.size < width for sample in samples):
+        samples = [replace(sample, weights=frequencies(sample)) for sample in samples]
+
+    def join(*columns: np.ndarray) -> np.ndarray:
+        joined = np.zeros((len(columns), width), np.result_type(*{c.dtype for c in columns}))
+        for row, column in zip(joined, columns, strict=True):
+            row[: column.size] = column
+        return joined
+
+    return jax.tree.map(join, *samples)
+
+
+def sketch(rows: Rows, size: int) -> Rows:
+    """At most `size` rows that stand for one data set's sorted rows, for screening starts.
+
+    Cells are even in weight and in distance together, so outlying groups keep their own rows.
+    """
+    if rows.weights.size <= size:
+        return rows
+    n = np.count_nonzero(rows.weights)
+    total = np.cumsum(rows.weights[:n])
+    ends = rows.lower if rows.upper is None else np.where(rows.lower > -np.inf, *rows[:2])
+    measure = np.nan_to_num(ends[:n], posinf=0.0, neginf=0.0)
+    measure[1:] = np.abs(np.diff(measure))
+    measure[0] = 0
+    np.cumsum(measure, out=measure)
+    measure *= total[-1] / max(measure[-1], 1e-300) / 3
+    measure += total
+    cuts = np.searchsorted(measure, np.linspace(0, measure[-1], size + 1)[1:], side="right")
+    above = np.append(0.0, total[np.unique(np.append(np.maximum(cuts[:-1], 1), n)) - 1])
+    middle = np.minimum(np.searchsorted(total, (above[1:] + above[:-1]) / 2), n - 1)
+    return pad(_select(rows, middle)._replace(weights=np.diff(above)), size)
+
+
+def _select(rows: Rows, index: Any) -> Rows:
+    return jax.tree.map(lambda column: column[index], rows)
+
+
+def _windows(sample: Sample) -> Rows:
+    return Rows(sample.truncation[0], sample.truncation[1], sample.weights, None)
+
+
+def _separate(sample: Sample, xp: Any) -> Table:
+    """Every row in every part that can hold it, weighted only in the part where it belongs."""
+    lower, upper, labels = sample.lower, upper_ends(sample), sample.labels
+    windows = None if sample.truncation is None else _windows(sample)
+    if sample.upper is None:
+        return Table(Rows(lower, None, sample.weights, labels), None, windows)
+    weights, is_exact = frequencies(sample), lower == upper
+    exact = Rows(lower, None, xp.where(is_exact, weights, 0.0), labels)
+    if windows is not None:
+        lower = xp.where(lower < windows.lower, windows.lower, lower)
+        upper = xp.where(upper > windows.upper, windows.upper, upper)
+    ranges = Rows(lower, upper, xp.where(is_exact, 0.0, weights), labels)
+    return Table(None if sample.kind == "grouped" else exact, ranges, windows)
+
+
+def _open_unused(rows: Rows) -> Rows:
+    usable = rows.lower < rows.upper
+    return rows._replace(
+        lower=jnp.where(usable, rows.lower, -np.inf), upper=jnp.where(usable, rows.upper, np.inf)
+    )

@@ -1,0 +1,22 @@
+import numpy as np
+from scipy import stats
+
+
+def qn(n, mean, sd):
+    """n evenly spaced normal quantiles."""
+    return stats.norm.ppf((np.arange(n) + 0.5) / n, mean, sd)
+
+
+def qe(n, mean):
+    """n evenly spaced exponential quantiles."""
+    return stats.expon.ppf((np.arange(n) + 0.5) / n, scale=mean)
+
+
+B = np.concatenate([qn(60, 0, 1), qn(40, 5, 1)])
+
+
+def central_difference(function, x, direction, step=1e-5):
+    """The derivative of `function` at `x` along `direction`."""
+    x, direction = np.asarray(x, float), np.asarray(direction, float)
+    above, below = (np.asarray(function(x + s * direction)) for s in (step, -step))
+    return (above - below) / (2 * step)
