@@ -1,8 +1,9 @@
 """Many data sets: chunks, threads, executors, and a status for each set that is bad."""
 
 import collections
+import functools
 import os
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxmix._model.status import Status
 # A chunk holds this many data sets or this many numbers, whichever comes first.
 _CHUNK = {"loop": (128, 2**20), "wide": (4096, 2**24)}
 _ATTEMPTS = 3
+_MANY = 200  # data sets that justify a slower compilation for a faster program
 
 Part = tuple[np.ndarray, Estimate]
 
@@ -71,7 +73,8 @@ def run_many(
     chunks = _chunks(datasets, most * len(devices or [None]), room)
     with ThreadPoolExecutor(workers) as threads:
         window = 2 * workers if executor is None else max(64, 2 * workers)
-        solved = _stream(executor or threads, window, estimator, chunks, devices)
+        task = functools.partial(solve_chunk, estimator, devices, total is None or total >= _MANY)
+        solved = _stream(executor or threads, window, task, chunks)
         parts = list(progress(solved, total, "fitting"))
     if not parts:
         raise ValueError("there are no data sets to fit")
@@ -81,11 +84,11 @@ def run_many(
     return estimate
 
 
-def solve_chunk(estimator: Estimator, chunk: Sequence[Any], devices: Any) -> list[Part]:
+def solve_chunk(estimator: Estimator, devices: Any, many: bool, chunk: Sequence[Any]) -> list[Part]:
     """The work of one task: estimates, with their positions, for the good sets of a chunk."""
     with host():
         groups = estimator.prepare_many(chunk)
-        return [(g.members, solve_group(estimator, g.inputs, devices)) for g in groups]
+        return [(g.members, solve_group(estimator, g.inputs, devices, many)) for g in groups]
 
 
 def _first(contents: Any) -> Any:
@@ -132,9 +135,8 @@ def _size(data: Any) -> int:
 def _stream(
     executor: Executor,
     window: int,
-    estimator: Estimator,
+    task: Callable[[Sequence[Any]], list[Part]],
     chunks: Iterator[Sequence[Any]],
-    devices: Any,
 ) -> Iterator[tuple[int, tuple[int, list[Part]]]]:
     """Each chunk's size and results, in order. A task that fails is submitted again."""
     pending: collections.deque[tuple[Sequence[Any], Future[list[Part]]]] = collections.deque()
@@ -144,12 +146,12 @@ def _stream(
         for _ in range(_ATTEMPTS - 1):
             if not future.cancelled() and future.exception() is None:
                 break
-            future = executor.submit(solve_chunk, estimator, chunk, devices)
+            future = executor.submit(task, chunk)
         return len(chunk), (len(chunk), future.result())
 
     try:
         for chunk in chunks:
-            pending.append((chunk, executor.submit(solve_chunk, estimator, chunk, devices)))
+            pending.append((chunk, executor.submit(task, chunk)))
             if len(pending) >= window:
                 yield collect()
         while pending:

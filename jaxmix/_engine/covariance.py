@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmix._engine.linear import invert
 from jaxmix._engine.newton import Local, tolerance
 from jaxmix._model.constraints import Params, flatten
 from jaxmix._model.numerics import epsilon
@@ -30,7 +31,7 @@ def inverse_information(local: Local) -> Array:
     unit = lax.stop_gradient(lax.rsqrt(local.scale + 1))
     unit = unit * unit[:, None]
     ridge = 4 * epsilon() * jnp.eye(unit.shape[0])
-    return jnp.linalg.inv(local.information * unit + ridge) * unit
+    return invert(local.information * unit + ridge) * unit
 
 
 def assess(constrain: Callable[[Array], Params], x: Array, local: Local) -> Curvature:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,9 @@ class Estimator:
     is that data set as `solve` reads it. The engine supplies the host boundary and batches;
     the second group of methods lets inference be written once.
     """
+
+    # Whether a fit is many tiny operations, so that a large batch gains from `as_one_kernel`.
+    is_small: ClassVar[bool] = False
 
     @property
     def space(self) -> Space:

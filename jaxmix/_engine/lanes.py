@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmix._engine import compiler
 from jaxmix._engine.estimator import Estimate, Estimator
 
 # Data sets per call, at most, and the numbers that a call may hold, by strategy.
@@ -22,12 +23,13 @@ def strategy_for(devices: Sequence[Any] | None) -> str:
 
 
 def solve_group(
-    estimator: Estimator, inputs: Any, devices: Sequence[Any] | None = None
+    estimator: Estimator, inputs: Any, devices: Sequence[Any] | None = None, many: bool = False
 ) -> Estimate:
     """NumPy estimates for stacked inputs.
 
     Every call is padded to a fixed number of lanes, and the loop skips the unused ones, so on
-    a CPU a single fit and a batch of any size share one compiled program.
+    a CPU single fits and small batches share one compiled program. If `many` fits are to come,
+    a slower compilation buys a faster program.
     """
     leaves = jax.tree.leaves(inputs)
     count, strategy = len(leaves[0]), strategy_for(devices)
@@ -36,7 +38,7 @@ def solve_group(
     shards = len(devices) if devices else 1
     if strategy == "wide":
         lanes = min(lanes, 1 << (-(-count // shards) - 1).bit_length())
-    program = _program(strategy, tuple(devices) if devices else None)
+    program = _program(strategy, tuple(devices) if devices else None, many and estimator.is_small)
     parts = []
     for start in range(0, count, lanes * shards):
         used = min(lanes * shards, count - start)
@@ -89,8 +91,12 @@ def _wide(estimator: Estimator, inputs: Any, loads: Array) -> Estimate:
 
 
 @functools.cache
-def _program(strategy: str, devices: tuple[Any, ...] | None) -> Callable[..., Estimate]:
+def _program(
+    strategy: str, devices: tuple[Any, ...] | None, one_kernel: bool
+) -> Callable[..., Estimate]:
     body: Callable[..., Estimate] = _loop if strategy == "loop" else _wide
+    if one_kernel and strategy == "loop":
+        body = functools.partial(compiler.as_one_kernel, body)
     if devices:
         split = PartitionSpec("batch")
         # With check_vma on, JAX would sum across devices any gradient taken at a common start.
@@ -101,4 +107,5 @@ def _program(strategy: str, devices: tuple[Any, ...] | None) -> Callable[..., Es
             out_specs=split,
             check_vma=False,
         )
-    return jax.jit(body)
+    options = compiler.options(one_kernel) if strategy == "loop" else {}
+    return jax.jit(body, compiler_options=options)

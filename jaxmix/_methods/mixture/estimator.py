@@ -17,9 +17,10 @@ from jaxmix._engine.newton import newton
 from jaxmix._methods.base import SampleEstimator
 from jaxmix._methods.mixture import degeneracy, inputs
 from jaxmix._methods.mixture.chart import Chart
+from jaxmix._methods.mixture.guide import Guide, make_guide
 from jaxmix._methods.mixture.inputs import Inputs
 from jaxmix._methods.mixture.search import Plan, Search, search
-from jaxmix._methods.mixture.starts import Guide, make_guide, make_start, whole_fit
+from jaxmix._methods.mixture.starts import make_start, whole_fit
 from jaxmix._model.constraints import REAL, Params, Space, unconstrain
 from jaxmix._model.families.base import Family, defines
 from jaxmix._model.numerics import as_float
@@ -40,6 +41,8 @@ class Mixture(SampleEstimator):
     family: Family = static()
     parameters: Space = static()
     solver: str = static()
+
+    is_small = True
 
     @property
     def space(self) -> Space:
@@ -64,13 +67,13 @@ class Mixture(SampleEstimator):
         return dataclasses.replace(self, init=init, n_init=np.int64(1))
 
     def likelihood(self, inputs: Inputs) -> Likelihood:
-        chart = self._chart(make_guide(self.family, inputs.sketch))
+        chart = self._chart(make_guide(self.family, inputs.sketch, inputs.points))
         return chart.likelihood(inputs.whole or inputs.sketch, inputs.reach, fast=False)
 
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
         frozen, sketch = lax.stop_gradient((self, inputs.sketch))
         table = inputs.whole or sketch
-        guide = make_guide(self.family, sketch)
+        guide = make_guide(self.family, sketch, inputs.points)
         chart = frozen._chart(guide)
         found = frozen._search(chart, guide, sketch, inputs.reach, fast=not differentiable)
         x, local, _, converged = found.best
@@ -170,11 +173,12 @@ class Mixture(SampleEstimator):
             pass
         tied = jnp.abs(mean - mean[:, None]) < 1e-6 * jnp.minimum(sd, sd[:, None])
         after = jnp.where(tied, sd < sd[:, None], mean < mean[:, None])
-        ranked = jnp.argsort(jnp.where(movable, (after & movable).sum(1), k))
-        order = jnp.where(
-            movable, ranked[(np.tri(k, k, -1) * movable).sum(1).astype(int)], np.arange(k)
-        )
-        return jnp.append(order, k)
+        after |= ~after.T & np.tri(k, k, -1, dtype=bool)  # equals keep their order
+        score = (after & movable).sum(1) * k + np.arange(k)
+        rank = ((score < score[:, None]) & movable).sum(1)
+        slot = (np.tri(k, k, -1, dtype=bool) & movable).sum(1)
+        ranked = (((rank == slot[:, None]) & movable) * np.arange(k)).sum(1)
+        return jnp.append(jnp.where(movable, ranked, np.arange(k)), k)
 
     def _links(self, params: Params, guide: Guide) -> Array:
         """The family's parameters in the units of the chart, held ones included."""

@@ -12,6 +12,7 @@ from jax import lax
 from jaxmix._engine.batch import Stacked
 from jaxmix._engine.estimator import Group, static
 from jaxmix._methods.mixture.degeneracy import collapsible
+from jaxmix._methods.mixture.guide import Points, sort_points
 from jaxmix._model.columns import Fault, any_fault, raise_first
 from jaxmix._model.constraints import Space
 from jaxmix._model.families.base import Family, support_faults
@@ -29,6 +30,7 @@ class Inputs:
 
     sketch: Table
     whole: Table | None
+    points: Points | None  # of the sketch
     valid: Any
     reach: int = static()
 
@@ -71,7 +73,7 @@ def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     raise_first(rule for rule in rules if isinstance(rule.where, np.ndarray))
     whole = trace_table(sample, family.support)
     exact = None if whole.exact is None else _merge_traced(lax.stop_gradient(whole.exact))
-    merged = whole._replace(exact=exact)
+    merged = lax.stop_gradient(whole)._replace(exact=exact)
     valid = ~jnp.asarray(any_fault(rules))
     for lacking, _ in _shortages(family, space, merged):
         valid &= ~lacking
@@ -79,7 +81,7 @@ def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     reach = find_reach(family, ends)
     for end in jax.tree.leaves([rows[:2] for rows in whole[1:] if rows]) if reach else []:
         valid &= ~(jnp.isfinite(end) & (jnp.minimum(end, family.support[1]) > reach)).any()
-    return Inputs(merged, whole, valid, reach)
+    return Inputs(merged, whole, sort_points(family, merged, jnp), valid, reach)
 
 
 def _batches(datasets: Sequence[Any]) -> Iterator[tuple[np.ndarray, Sample]]:
@@ -116,13 +118,14 @@ def _groups(
 def _finish(family: Family, table: Table, valid: np.ndarray) -> Inputs:
     reach = find_reach(family, [rows[:2] for rows in table[1:] if rows is not None])
     if all(rows is None or rows.weights.shape[1] <= _SKETCH_ROWS for rows in table):
-        return Inputs(table, None, valid, reach)
+        return Inputs(table, None, sort_points(family, table, np), valid, reach)
 
     def shrink(rows: Rows) -> Rows:
         sketches = [sketch(one, _SKETCH_ROWS) for one in Stacked(rows)]
         return jax.tree.map(lambda *a: np.stack(a), *sketches)
 
-    return Inputs(Table(*(rows and shrink(rows) for rows in table)), table, valid, reach)
+    small = Table(*(rows and shrink(rows) for rows in table))
+    return Inputs(small, table, sort_points(family, small, np), valid, reach)
 
 
 def _is_faulty(family: Family, space: Space, batch: Sample) -> Any:

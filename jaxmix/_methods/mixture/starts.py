@@ -5,59 +5,17 @@ starts cut the sorted data into runs. The others move one component of the best 
 a clump that the fit misses, or into a side, the core or the tails of another component.
 """
 
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmix._methods.mixture.guide import Guide, running_sum
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import components, holds_atom
+from jaxmix._model.distribution import components
 from jaxmix._model.families.base import Family, weighted_start
 from jaxmix._model.families.tails import log_density
-from jaxmix._model.table import Table
 
 FIRST_CUTS = 3  # starts that cut the data, before any move
-
-
-class Guide(NamedTuple):
-    """One value for each row of a table, in order: all that the starts see of the data."""
-
-    x: Array
-    weights: Array
-    labels: Array | None
-    blur: Array | None  # the variance within an interval
-    atom: Array  # whether the row could come from a point mass
-    rank: Array  # the share of the weight below the row's middle
-    mean: Array
-    sd: Array
-
-
-def make_guide(family: Family, table: Table) -> Guide:
-    """The guide to a table whose exact rows, if they are unlabelled, are sorted."""
-    parts = [rows for rows in table[:2] if rows is not None]
-    weights = jnp.concatenate([rows.weights for rows in parts])
-    atom = jnp.concatenate([holds_atom(family, rows) for rows in parts])
-    labels = None if parts[0].labels is None else jnp.concatenate([r.labels for r in parts])
-    if table.ranges is None:
-        x, blur = parts[0].lower, None
-    else:
-        lower = jnp.concatenate([rows.lower for rows in parts])
-        upper = jnp.concatenate(
-            [rows.lower if rows.upper is None else rows.upper for rows in parts]
-        )
-        x, blur = _impute(family, lower, upper, weights)
-    if table.ranges is not None or labels is not None:
-        order = jnp.argsort(x)
-        x, weights, labels, blur, atom = jax.tree.map(
-            lambda a: a[order], (x, weights, labels, blur, atom)
-        )
-    mean, variance = _moments(x, weights)
-    variance += 0.0 if blur is None else blur @ weights / weights.sum()
-    sd = jnp.sqrt(jnp.where(variance > 0, variance, jnp.where(mean == 0, 1.0, mean**2)))
-    rank = (running_sum(weights) - weights / 2) / weights.sum()
-    return Guide(x, weights, labels, blur, atom, rank, mean, sd)
 
 
 def whole_fit(family: Family, guide: Guide) -> Params:
@@ -87,15 +45,6 @@ def make_start(
         shares = jnp.concatenate([shares * (1 - held), held[None]])
     params = _from_shares(family, guide, shares, 1e-12)
     return {name: value if name == "weight" else value[:k] for name, value in params.items()}
-
-
-def running_sum(x: Array) -> Array:
-    """A cumulative sum by two small products, which is quicker than XLA's on a CPU."""
-    if x.size % 32 or x.size > 4096:
-        return jnp.cumsum(x)
-    within = x.reshape(-1, 32) @ np.triu(np.ones((32, 32), x.dtype))
-    before = within[:, -1] @ np.triu(np.ones((len(within),) * 2, x.dtype), 1)
-    return (within + before[:, None]).ravel()
 
 
 def _cut(guide: Guide, k: int, index: Array, u: Array) -> Array:
@@ -179,29 +128,6 @@ def _from_shares(family: Family, guide: Guide, shares: Array, floor: float) -> P
     params = weighted_start(family, guide.x, weights, least)
     mass = jnp.maximum(mass, 0.25 * mass.sum() / guide.x.size)
     return {"weight": mass / mass.sum(), **params}
-
-
-def _moments(x: Array, weights: Array) -> tuple[Array, Array]:
-    mean = x @ weights / weights.sum()
-    return mean, (x - mean) ** 2 @ weights / weights.sum()
-
-
-def _impute(family: Family, lower: Array, upper: Array, weights: Array) -> tuple[Array, Array]:
-    """A typical value for each interval, and its variance."""
-    low, high = family.support
-    start = jnp.floor(lower) + 1 if family.discrete else lower
-    start = jnp.where(lower == upper, lower, jnp.maximum(start, low))
-    stop = jnp.minimum(upper, high)
-    closed = jnp.isfinite(start) & jnp.isfinite(stop)
-    end = jnp.where(jnp.isfinite(start), start, stop)
-    known = jnp.isfinite(end)
-    x = jnp.where(closed, (start + stop) / 2, jnp.where(known, end, 0.0))
-    mean, variance = _moments(x, weights * known)
-    beyond: Any = jnp.sqrt(variance)
-    if np.isfinite(low):
-        beyond = jnp.maximum(beyond, (x - low) / 2)
-    x = jnp.where(closed, x, jnp.where(jnp.isfinite(start), x + beyond, x - beyond))
-    return jnp.where(known, x, mean), jnp.where(closed, (stop - start) ** 2 / 12, beyond**2)
 
 
 def _quasi_random(index: Array, seed: Array, size: int) -> Array:
