@@ -40,14 +40,17 @@ class Series(Family):
 
     def inverse_mean(self, mean: Any) -> Array:
         """The parameter that gives `mean`; near the end of its range if none does."""
-        [bounds] = self.constraints.values()
-        reach = -0.9 * math.log(epsilon())
+        [bounds], (low, high) = self.constraints.values(), self.support
         mean = as_float(mean)
+        # Aim beyond an end of the support, which only the limit attains.
+        target = mean - (mean <= low) + (mean >= high)
+        sign = jnp.sign(_slope(self.log_g, constrain(as_float(0.0), bounds)))
 
         def excess(u: Array) -> Array:
-            return self.mean(self._named(constrain(u, bounds))) - mean
+            gap = sign * (self.mean(self._named(constrain(u, bounds))) - target)
+            return jnp.where(jnp.isfinite(gap), gap, -LOG_ZERO * u)  # f may overflow far out
 
-        return constrain(find_root(excess, jnp.full(mean.shape, -reach), reach), bounds)
+        return constrain(find_root(excess, jnp.full(mean.shape, -_far()), _far()), bounds)
 
     def start(self, mean: Array, variance: Array) -> Params:
         return self._named(self.inverse_mean(self._inside(mean)))
@@ -55,6 +58,15 @@ class Series(Family):
     def _inside(self, mean: Array) -> Array:
         """The mean, moved off the ends of the support."""
         return jnp.clip(mean, self.support[0] + 0.02, self.support[1] - 0.02)
+
+    def _interior(self, theta: Array) -> Array:
+        """The parameter, moved off the ends of its range."""
+        [bounds] = self.constraints.values()
+        return jnp.clip(theta, *constrain(as_float([-_far(), _far()]), bounds))
+
+    def _information(self, theta: Array) -> Array:
+        """The Fisher information of one count."""
+        return _slope(self.log_g, theta) ** 2 * self.variance(self._named(theta))
 
     def _theta(self, params: Params) -> Array:
         [name] = self.constraints
@@ -151,8 +163,9 @@ class ZeroTruncated(Series):
         return self.family.mean(params) * jnp.exp(-self._log_kept(params))
 
     def variance(self, params: Params) -> Array:
-        square = self.family.variance(params) + self.family.mean(params) ** 2
-        return square * jnp.exp(-self._log_kept(params)) - self.mean(params) ** 2
+        log_kept = self._log_kept(params)
+        shift = self.mean(params) ** 2 * jnp.expm1(log_kept)
+        return self.family.variance(params) * jnp.exp(-log_kept) + shift
 
     def start(self, mean: Array, variance: Array) -> Params:
         if self.family.support[0] == 0:
@@ -174,6 +187,11 @@ class ZeroTruncated(Series):
 
     def __repr__(self) -> str:
         return f"ZeroTruncated({self.family!r})"
+
+
+def _far() -> float:
+    """How far out an unconstrained parameter can go and still be told from its bound."""
+    return -0.9 * math.log(epsilon())
 
 
 def _slope(function: Callable[[Array], Array], theta: Array) -> Array:

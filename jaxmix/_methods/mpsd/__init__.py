@@ -1,0 +1,1 @@
+"""Abu-Salih's split of counts among modified power series populations."""
