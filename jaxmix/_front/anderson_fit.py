@@ -1,0 +1,185 @@
+"""The results of Anderson's estimators."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import chdtrc
+
+from jaxmix._engine.estimator import Estimate
+from jaxmix._front.plots.anderson import draw_profile
+from jaxmix._front.result import Fit
+from jaxmix._front.summary import with_error
+from jaxmix._methods.anderson import likelihood
+from jaxmix._methods.anderson.data import check_finite, check_proportions
+from jaxmix._methods.anderson.features import Terms, encode
+from jaxmix._methods.anderson.held import deviances
+from jaxmix._model.constraints import Params
+from jaxmix._model.numerics import as_float, is_traced
+from jaxmix._model.status import Status
+
+_MOST_TERMS = 30  # in a summary
+
+
+class ProportionTest(NamedTuple):
+    """A likelihood-ratio statistic, with its degrees of freedom and chi-square P value."""
+
+    statistic: Any
+    dof: Any
+    pvalue: Any
+
+
+class ProportionFit(Fit):
+    """The proportions of the classes in a compound sample, as `params["weight"]`."""
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        """The classes, in the order of the weights: their names, or 0, 1, ..."""
+        return self._name("classes") or tuple(range(self._estimator.n_classes))
+
+    def confint(self, *args: Any, **options: Any) -> Params:
+        """See `Fit.confint`. A proportion that is not identified gets [0, 1] by every method."""
+        limits = super().confint(*args, **options)
+        if "confused" in self._estimate.extras:
+            xp: Any = np if isinstance(limits["weight"], np.ndarray) else jnp
+            flagged = xp.asarray(self._estimate.status == Status.NOT_IDENTIFIED.value)[..., None]
+            confused = (self._extra("confused") & flagged)[..., None]
+            weight = xp.where(confused, np.array([0.0, 1.0]), limits["weight"])
+            no_compound = self._extra("sizes")[..., -1:, None] == 0
+            limits["weight"] = xp.where(no_compound, self.params["weight"][..., None], weight)
+        return limits
+
+    @staticmethod
+    def _names_in(data: Any) -> dict[str, Any]:
+        return {key: getattr(data, key, None) for key in ("classes", "encoding")}
+
+    def _title(self) -> str:
+        return f"Moment estimate of {self._estimator.n_classes} proportions"
+
+    def _table(self) -> list[list[str]]:
+        return [["class", "weight"], *super()._table()[1:]]
+
+    def _facts(self) -> list[str]:
+        if self.status == Status.INVALID_DATA:
+            return []
+        *labelled, compound = (f"{size:.10g}" for size in self._extra("sizes"))
+        absent = "no compound sample, so the weights are the labelled shares"
+        return [
+            f"{' + '.join(labelled)} labelled rows; "
+            + (absent if compound == "0" else f"{compound} in the compound")
+        ]
+
+
+class CompoundFit(ProportionFit):
+    """A logistic compound: log f_s(x) / f_k(x) = `intercept[s]` + `coef[s]` · terms(x).
+
+    `loglik` is log L* at the estimates, without any penalty.
+    """
+
+    @property
+    def terms(self) -> list[str]:
+        """A name for each column of `params["coef"]`."""
+        return self._estimator.terms.names(self._name("encoding"))
+
+    @property
+    def penalty(self) -> Any:
+        """The ridge penalty that was used, whether given or cross-validated."""
+        return self._extra("penalty")
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters estimated, counting the proportions."""
+        terms, count = self._estimator.terms, self._estimator.n_classes - 1
+        if terms.quadratic == "rank_one":
+            return count * (2 + len(terms.numeric) + sum(terms.numeric))
+        return super().n_params
+
+    def predict_proba(self, x: Any, *, prior: Any = None) -> Any:
+        """The probability of each class for new rows, as a last axis.
+
+        Args:
+            x: Features with the columns that were fitted.
+            prior: The classes' proportions where the rows come from. The default is the
+                estimated proportions of the compound.
+        """
+        encoding = self._name("encoding")
+        x = encode(x, encoding)
+        if not is_traced(x):
+            check_finite(x, encoding)
+        if prior is not None:
+            prior = check_proportions(prior, self._estimator.n_classes, "prior")
+        return self._apply(functools.partial(_posterior, self._estimator.terms), x, prior)
+
+    def masses(self) -> np.ndarray:
+        """The estimated distribution of each class: its probability on each fitted row.
+
+        Each of the k columns sums to one, so `fit.masses().T @ x` gives the classes' means.
+        """
+        estimator, estimate, data = self._problem("the distribution of a class")
+        return estimator.masses(estimate, data)
+
+    def test_proportions(self, weight: Any = None) -> ProportionTest:
+        """Test that the compound has the proportions `weight`, by the exact profile likelihood.
+
+        The default is the labelled samples' shares, taken as fixed by the design. The P value
+        is conservative if a proportion under test is zero.
+        """
+        k = self._estimator.n_classes
+        given = None if weight is None else check_proportions(weight, k, "weight")
+
+        def statistic(fit: CompoundFit) -> Any:
+            sizes = fit._extra("sizes")[:-1]
+            return fit._deviances([sizes / sizes.sum() if given is None else given])[0]
+
+        found = self._each(statistic)
+        return ProportionTest(found, k - 1, chdtrc(k - 1, found))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the exact profile likelihood of the proportions; returns the matplotlib axes."""
+        return draw_profile(self, ax)
+
+    def _deviances(self, weights: Any) -> np.ndarray:
+        estimator, _, data = self._problem("a profile of the proportions")
+        if self._extra("sizes")[-1] == 0:
+            raise ValueError("there is no compound sample; mark its rows with the label -1")
+        return deviances(estimator, data, np.asarray(weights, float))
+
+    def _problem(self, purpose: str, solved: bool = True) -> tuple[Any, Estimate, Any]:
+        estimator, estimate, data = super()._problem(purpose, solved)
+        return estimator.settled(estimate), estimate, data
+
+    def _title(self) -> str:
+        return f"Logistic compound of {self._estimator.n_classes} classes"
+
+    def _table(self) -> list[list[str]]:
+        """A column per class, since there may be many terms."""
+        params, stderr, terms = self.params, self.stderr, self.terms
+
+        def row(name: str, key: str, *index: int) -> list[str]:
+            return [name, *map(with_error, params[key][:, *index], stderr[key][:, *index])]
+
+        table = [["class", *self._row_names()], row("weight", "weight")]
+        table.append([*row("intercept", "intercept"), "reference"])
+        table += [[*row(name, "coef", j), ""] for j, name in enumerate(terms[:_MOST_TERMS])]
+        return table
+
+    def _facts(self) -> list[str]:
+        if self.status == Status.INVALID_DATA:
+            return []
+        terms, lines = self.terms, super()._facts()
+        if len(terms) > _MOST_TERMS:
+            lines.insert(0, f"  and {len(terms) - _MOST_TERMS} more terms")
+        if self.status == Status.SEPARATED:
+            infinite = np.flatnonzero(self._extra("infinite").any(0))[:_MOST_TERMS]
+            lines.append(f"slopes with no finite estimate: {', '.join(terms[j] for j in infinite)}")
+        penalty = f", penalty {self.penalty:.3g}" if self.penalty else ""
+        return [*lines, f"log L* {self.loglik:.4f}{penalty}"]
+
+
+def _posterior(terms: Terms, params: Params, _: Array, x: Array, prior: Array | None) -> Array:
+    weight = as_float(params["weight"] if prior is None else prior)[:, None]
+    scores = likelihood.raw_scores(params, terms.expand(as_float(x))[:, 1:])
+    odds, _ = likelihood.scaled_odds(weight, scores)
+    return (odds / odds.sum(0)).T

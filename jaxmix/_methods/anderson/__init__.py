@@ -1,0 +1,1 @@
+"""Anderson's logistic compounds: class proportions from a model of the likelihood ratios."""

@@ -1,0 +1,285 @@
+"""One data set: k labelled samples and a compound sample, read and checked."""
+
+import dataclasses
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import lapack
+
+from jaxmix._engine.estimator import Estimator, static
+from jaxmix._methods.anderson.features import Encoding, Terms, check_size, count_rows, encode, learn
+from jaxmix._model.columns import Fault, raise_first, to_labels, to_numbers, whole_number
+from jaxmix._model.constraints import Params
+from jaxmix._model.numerics import as_float, is_traced
+from jaxmix._model.table import bucket
+
+MAX_CLASSES = 50
+_COLLINEAR = 1e-11  # the share of a term's variance that the earlier terms must leave
+
+
+class Rows(NamedTuple):
+    """Encoded features, labels and frequencies. The label -1 marks the compound sample."""
+
+    x: Any
+    labels: Any
+    weights: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """Rows with the names of their classes and columns."""
+
+    rows: Rows
+    n_classes: int = static()
+    classes: tuple[str, ...] | None = static()
+    encoding: Encoding = static()
+
+    @property
+    def schema(self) -> int:
+        """A checksum of the names, equal for data sets whose estimates line up."""
+        return zlib.crc32(repr((self.n_classes, self.classes, self.encoding)).encode())
+
+
+def read(
+    x: Any,
+    labels: Any,
+    weights: Any = None,
+    *,
+    categorical: Sequence[Any] = (),
+    n_classes: int | None = None,
+    dropna: bool = False,
+) -> Data:
+    """The user's columns as a data set; whatever is concrete is checked."""
+    count = count_rows(x)
+    if count == 0:
+        raise ValueError("the data are empty; give at least one observation")
+    labels, classes = to_labels(labels)
+    weights = np.ones(count) if weights is None else to_numbers(weights, "weight").astype(float)
+    for name, column in (("labels", labels), ("weights", weights)):
+        if column.shape != (count,):
+            raise ValueError(
+                f"{name} has shape {column.shape} but x has {count} rows; give one entry per row"
+            )
+    if dropna:
+        weights = _where(weights != weights, 0.0, weights)
+    used = True if is_traced(weights) else weights != 0
+    if not is_traced(weights):
+        bad = ~((weights >= 0) & (weights < np.inf))
+        raise_first([Fault(bad, weights, "weight", "must be finite and not negative")])
+        if not weights.any():
+            raise ValueError("every weight is zero; give some observations a positive weight")
+    encoding = learn(x, categorical, used)
+    x = encode(x, encoding, used)
+    if dropna:
+        weights = _where((x != x).any(1), 0.0, weights)
+    if not is_traced((x, weights)):
+        check_finite(x, encoding, weights != 0)
+    return Data(Rows(x, labels, weights), _count_classes(labels, n_classes), classes, encoding)
+
+
+def check_finite(x: np.ndarray, encoding: Encoding, used: Any = True) -> None:
+    """Name the first cell that is missing or infinite."""
+    if np.isfinite(x).all():
+        return
+    for row, column in np.argwhere(~np.isfinite(x) & np.reshape(used, (-1, 1)))[:1]:
+        trouble = "is missing" if np.isnan(x[row, column]) else "is not finite"
+        remedy = ", or fit with dropna=True" if trouble == "is missing" else ""
+        raise ValueError(
+            f"{encoding.describe(encoding.sources[column])}: value {x[row, column]} at position "
+            f"{row} {trouble}; remove the row{remedy}"
+        )
+
+
+def check_classes(data: Data) -> None:
+    """Every class needs a labelled sample."""
+    _, labels, weights = data.rows
+    sizes = np.bincount(labels + 1, weights, data.n_classes + 1)[1:]
+    for code in np.flatnonzero(sizes == 0)[:1]:
+        name = repr(data.classes[code]) if code < len(data.classes or ()) and data.classes else code
+        raise ValueError(
+            f"class {name} has no labelled rows; every class needs some, and integer labels "
+            "count from 0, with -1 for the compound sample"
+        )
+
+
+def check_rank(data: Data, terms: Terms) -> None:
+    """Name the first term that, among the labelled rows, the earlier ones determine."""
+    x, labels, weights = data.rows
+    chosen = (labels >= 0) & (weights > 0)
+    x, weights = x[chosen], weights[chosen]
+    x -= x[0].copy()
+    x /= np.sqrt(np.einsum("ij,ij->j", x, x)) + 1e-300
+    z = terms.expand(x)[:, 1:] if terms.quadratic else x
+    z -= weights @ z / weights.sum()
+    z *= np.sqrt(weights)[:, None]
+    gram = z.T @ z
+    spread = np.sqrt(np.diag(gram)) + 1e-300
+    gram = gram / spread / spread[:, None]
+    factor, failed_at = lapack.dpotrf(gram)
+    left = np.diag(factor) ** 2
+    left[failed_at - 1 if failed_at else len(left) :] = 0
+    for j in np.flatnonzero(~(left > _COLLINEAR))[:1]:
+        names = terms.names(data.encoding)
+        plain = not data.encoding.names and all(terms.numeric)
+        shown = [
+            f"column {i}" if plain and i < x.shape[1] else repr(n) for i, n in enumerate(names)
+        ]
+        parts = np.flatnonzero(np.abs(np.linalg.solve(gram[:j, :j], gram[:j, j])) > 1e-4)
+        cause = f"collinear with {', '.join(shown[i] for i in parts[:5])}"
+        remedy = "remove it" if j < x.shape[1] else "declare two-valued columns categorical"
+        raise ValueError(
+            f"{'' if plain and j < x.shape[1] else 'column '}{shown[j]} is "
+            f"{cause if parts.size else 'constant'} among the {len(x)} labelled rows; "
+            f"{remedy}, or set penalty="
+        )
+
+
+def clean(rows: Rows, n_classes: int) -> tuple[Rows, Any]:
+    """Traced rows with nothing in them that could spread NaN, and whether they were valid."""
+    x, labels, weights = as_float(rows.x), jnp.asarray(rows.labels), as_float(rows.weights)
+    finite = jnp.isfinite(x)
+    fine = (weights >= 0) & (weights < jnp.inf) & (labels >= -1) & (labels < n_classes)
+    valid = (fine & (finite.all(1) | (weights == 0))).all()
+    return Rows(jnp.where(finite, x, 0.0), labels, jnp.where(fine, weights, 0.0)), valid
+
+
+class Inputs(NamedTuple):
+    """What the estimators solve."""
+
+    rows: Rows
+    valid: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class CompoundEstimator(Estimator):
+    """What the estimators share: reading, padding and the design of separate samples."""
+
+    schema: Any
+    n_classes: int = static()
+    terms: Terms = static()
+
+    def convert(self, data: Any) -> Data:
+        if isinstance(data, Unread):
+            return data.read()
+        return data
+
+    def check(self, data: Data) -> None:
+        """Raise a ValueError if concrete data cannot be fitted."""
+        check_classes(data)
+
+    def prepare(self, data: Data) -> Inputs:
+        if data.schema != self.schema:
+            raise ValueError(
+                "the classes, columns or categories differ from those of most other data sets"
+            )
+        x, labels, weights = data.rows
+        check_size(len(x), self.terms.size - 1)
+        self.check(data)
+        rows = Rows(*(np.zeros((bucket(len(x)), *a.shape[1:]), a.dtype) for a in data.rows))
+        rows.x[: len(x)], rows.labels[: len(x)], rows.weights[: len(x)] = x, labels, weights
+        rows.x[rows.weights == 0] = x[np.argmax(weights > 0)]
+        return Inputs(rows, np.True_)
+
+    def trace(self, data: Data) -> Inputs:
+        check_size(len(data.rows.x), self.terms.size - 1)
+        return Inputs(*clean(data.rows, self.n_classes))
+
+    def frequencies(self, data: Data) -> np.ndarray:
+        return data.rows.weights
+
+    def reweight(self, data: Data, weights: Any) -> Data:
+        return dataclasses.replace(data, rows=data.rows._replace(weights=weights))
+
+    def strata(self, data: Data) -> np.ndarray:
+        return data.rows.labels
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Unread:
+    """One item of a batch with the options for reading it, so that a worker can do that."""
+
+    item: Any
+    options: tuple[tuple[str, Any], ...] = static()
+
+    @classmethod
+    def of(cls, item: Any, options: tuple[tuple[str, Any], ...], copy: bool) -> Self:
+        """The item, with `copy` if its iterator may reuse the arrays before they are read."""
+        if copy and isinstance(item, tuple | list):
+            item = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in item)
+        return cls(item, options)
+
+    def read(self) -> Data:
+        """The data set, or a ValueError."""
+        if not (isinstance(self.item, tuple | list) and len(self.item) in (2, 3)):
+            raise ValueError("each data set must be (x, labels) or (x, labels, weights)")
+        return read(*self.item, **dict(self.options))
+
+
+def peek(items: Iterator[Unread], count: int) -> tuple[list[Unread], Data]:
+    """The items taken to find `count` readable data sets, and the most typical of those."""
+    taken, found, errors = [], [], []
+    for item in items:
+        taken.append(item)
+        try:
+            data = item.read()
+            found.append(dataclasses.replace(data, rows=Rows(None, None, None)))
+        except ValueError as error:
+            errors.append(str(error))
+        if len(found) == count:
+            break
+    if not found:
+        raise ValueError(errors[0] if errors else "there are no data sets to fit")
+    # A set that lacks a class or a category loses a tie.
+    return taken, max(found, key=lambda d: (found.count(d), d.n_classes, len(d.encoding.sources)))
+
+
+def check_proportions(values: Any, count: int, name: str) -> Any:
+    """One proportion for each of `count` classes."""
+    values = to_numbers(values, name).astype(float)
+    if values.shape != (count,):
+        raise ValueError(
+            f"{name} has shape {values.shape}; give one entry for each of {count} classes"
+        )
+    if not (is_traced(values) or (values.min() >= 0 and abs(values.sum() - 1) < 1e-4)):
+        raise ValueError(f"{name} is {values.tolist()}; proportions are not negative and sum to 1")
+    return values
+
+
+def check_params(params: Params) -> Params:
+    """The user's parameters as arrays of the right shapes."""
+    if not isinstance(params, Mapping) or set(params) != {"weight", "intercept", "coef"}:
+        raise ValueError("params must be a dict with the keys 'weight', 'intercept' and 'coef'")
+    intercept, coef = (to_numbers(params[key], key).astype(float) for key in ("intercept", "coef"))
+    count = intercept.size
+    if not count or not coef.size or coef.size % count or (coef.ndim == 2 and len(coef) != count):
+        raise ValueError(
+            f"coef has shape {coef.shape} and intercept has {count} entries; each needs a row "
+            "for every class but the last"
+        )
+    weight = check_proportions(params["weight"], count + 1, "weight")
+    return {"weight": weight, "intercept": intercept.ravel(), "coef": coef.reshape(count, -1)}
+
+
+def _count_classes(labels: Any, given: int | None) -> int:
+    if is_traced(labels):
+        return whole_number("n_classes", 2 if given is None else given, 2, MAX_CLASSES)
+    if given is not None:
+        count = whole_number("n_classes", given, 2, MAX_CLASSES)
+        raise_first([Fault(labels >= count, labels, "label", f"is not one of {count} classes")])
+        return count
+    if labels.max() < 1:
+        raise ValueError(
+            "the labels name fewer than two classes; give labelled rows from every class, and "
+            "-1 or a missing label for the compound sample"
+        )
+    return whole_number("the number of classes", labels.max() + 1, 2, MAX_CLASSES)
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    return (jnp if is_traced((condition, b)) else np).where(condition, a, b)

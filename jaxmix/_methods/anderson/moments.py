@@ -1,0 +1,76 @@
+"""The moment estimate: the proportions that match the compound's mean to the classes' means."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmix._engine.covariance import first_status
+from jaxmix._engine.estimator import Estimate, report
+from jaxmix._methods.anderson.data import CompoundEstimator, Data, Inputs, check_rank
+from jaxmix._methods.anderson.design import Design
+from jaxmix._methods.anderson.diagnosis import are_alike, separations
+from jaxmix._methods.anderson.features import Terms
+from jaxmix._model.constraints import UNIT, Block, Space
+from jaxmix._model.numerics import epsilon
+from jaxmix._model.status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Moments(CompoundEstimator):
+    """Least squares on the means, weighted by the inverse covariance of the features."""
+
+    @classmethod
+    def configure(cls, data: Data) -> Self:
+        """The estimator for data sets like `data`."""
+        k, terms = data.n_classes, Terms(data.encoding.numeric)
+        if terms.size < k:
+            raise ValueError(
+                f"the means of {terms.size - 1} features cannot determine {k} proportions; add "
+                "features, or use anderson.fit"
+            )
+        return cls(np.uint32(data.schema), k, terms)
+
+    @property
+    def space(self) -> Space:
+        return Space((Block("weight", (self.n_classes,), UNIT, simplex=True),))
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        if not data.rows.weights[data.rows.labels < 0].any():
+            raise ValueError("there is no compound sample; mark its rows with the label -1")
+        check_rank(data, self.terms)
+
+    def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
+        k = self.n_classes
+        design = Design.of(inputs.rows, self.terms, k)
+        z, labels, weights = design.rows
+        z, sizes = z[:, 1:], jnp.append(design.sizes, design.n_compound)
+        compound = (weights * (labels < 0)) @ z / design.n_compound
+        means = jnp.vstack([design.means[:, 1:], compound])
+        gaps = means[: k - 1] - means[k - 1]
+        directions = jnp.linalg.solve(design.gram[1:, 1:], gaps.T).T
+        normal = directions @ gaps.T + epsilon() ** 2 * np.eye(k - 1)
+        solver = np.vstack([np.eye(k - 1), -np.ones(k - 1)]) @ jnp.linalg.solve(normal, directions)
+        weight = np.eye(k)[-1] + solver @ (compound - means[k - 1])
+
+        # A row moves its own sample's mean; the label -1 picks the compound's entries.
+        influence = (z - means[labels]) @ solver.T * (jnp.append(weight, 1.0) / sizes)[labels, None]
+        frozen = lax.stop_gradient(design)
+        confused = are_alike(frozen, separations(frozen))
+        slack = 100 * epsilon()
+        status = first_status(
+            (~(inputs.valid & (sizes > 0).all() & frozen.has_full_rank()), Status.INVALID_DATA),
+            (confused.any(), Status.NOT_IDENTIFIED),
+            (~(weight.min() > -slack), Status.NO_SOLUTION),
+            (weight.min() < slack, Status.BOUNDARY),
+        )
+        weight = jnp.clip(weight, 0.0, 1.0)
+        params, cov = {"weight": weight / weight.sum()}, (influence.T * weights) @ influence
+        extras = {"sizes": sizes, "confused": confused}
+        estimate = report(self.space, params, cov, 0 * sizes[0], status, sizes.sum(), extras=extras)
+        return estimate._replace(loglik=jnp.nan * estimate.loglik)  # no likelihood is estimated
