@@ -1,0 +1,1 @@
+"""Two normals by moments and by conditional optima (Cohen, 1967)."""

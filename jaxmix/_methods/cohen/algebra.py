@@ -1,0 +1,185 @@
+"""Cohen's algebra, for data of about unit variance. Equation numbers are his.
+
+With m1 < 0 < m2 the components' means less the overall mean, r = m1 + m2 and v = m1 m2. The
+mixtures that have four given moments form a curve, which r indexes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmix._methods.cohen.polynomials import cubic_root, unit_roots
+from jaxmix._model.constraints import Params
+from jaxmix._model.numerics import epsilon, find_root
+
+
+class Moments(NamedTuple):
+    """The mean and the central moments."""
+
+    mean: Array
+    nu2: Array
+    nu3: Array
+    nu4: Array
+    nu5: Array
+    nu6: Array
+
+    @property
+    def k4(self) -> Array:
+        """The fourth cumulant."""
+        return self.nu4 - 3 * self.nu2**2
+
+
+class Pair(NamedTuple):
+    """Two normals, with `offset` measured from the overall mean. A variance may be negative."""
+
+    weight: Array
+    offset: Array
+    variance: Array
+
+    @property
+    def admissible(self) -> Array:
+        """Whether this is a distribution."""
+        return (self.variance > 0).all()
+
+    def params(self, mean: Array) -> Params:
+        """The usual parameters; arbitrary but finite if the pair is not admissible."""
+        sd = jnp.sqrt(jnp.where(self.variance > 0, self.variance, 1.0))
+        return {"weight": self.weight, "mean": mean + self.offset, "sd": sd}
+
+    def fifth_moment(self) -> Array:
+        """The last of equations (6)."""
+        m, s = self.offset, self.variance
+        return (self.weight * m * (m**4 + 10 * m**2 * s + 15 * s**2)).sum()
+
+    def sixth_moment(self) -> Array:
+        """The moment by which Pearson chose between roots."""
+        m, s = self.offset, self.variance
+        return (self.weight * (m**6 + 15 * m**4 * s + 45 * m**2 * s**2 + 15 * s**3)).sum()
+
+
+def on_curve(r: Array, nu: Moments) -> Pair:
+    """The pair with this r and the first four moments: (29), then (25) to (28)."""
+    v = _product(r, nu)
+    weight, offset = _split(r, v)
+    beta = (2 * r - nu.nu3 / v) / 3
+    return Pair(weight, offset, nu.nu2 + offset * (beta - offset))
+
+
+def has_curve(nu: Moments) -> Array:
+    """Whether some pair with distinct means has these four moments."""
+    return equal_sd(nu).admissible
+
+
+def equal_sd(nu: Moments) -> Pair:
+    """The one pair on the curve whose variances are equal: (34) to (36)."""
+    v = -cubic_root(jnp.zeros_like(nu.nu3), nu.k4 / 2, nu.nu3**2 / 2)
+    variance = jnp.where(v < -epsilon(), nu.nu2 + v, -1.0)
+    return Pair(*_split(-nu.nu3 / v, v), jnp.full(2, variance))
+
+
+def symmetric(nu: Moments) -> Pair:
+    """Equal weights and variances: (38) and (39)."""
+    flat = nu.k4 < 0
+    v = -jnp.sqrt(jnp.where(flat, -nu.k4 / 2, 1.0))
+    variance = jnp.where(flat, nu.nu2 + v, -1.0)
+    return Pair(jnp.full(2, 0.5), jnp.sqrt(-v) * jnp.array([-1.0, 1.0]), jnp.full(2, variance))
+
+
+def equal_mean(nu: Moments) -> Pair:
+    """Equal means: (47) to (49), with the third moment at zero, so that (41) holds exactly."""
+    peaked = nu.k4 > 0
+    k4, k6 = jnp.where(peaked, nu.k4, 1.0), nu.nu6 - 15 * nu.nu4 * nu.nu2 + 30 * nu.nu2**3
+    weight, excess = _split(k6 / (5 * k4), -k4 / 3)
+    return Pair(weight, jnp.zeros(2), jnp.where(peaked, nu.nu2 + excess, -1.0))
+
+
+def single_normal(nu: Moments) -> Pair:
+    """One normal, written as two."""
+    return Pair(jnp.full(2, 0.5), jnp.zeros(2), jnp.full(2, nu.nu2))
+
+
+def nonic_roots(nu: Moments) -> Array:
+    """r at each root of Pearson's nonic with -1 < v < 0, then NaN: (21) to (23)."""
+    s, k4, k5 = nu.nu3, nu.k4, nu.nu5 - 10 * nu.nu2 * nu.nu3
+    coefficients = [
+        24.0,
+        0.0,
+        84 * k4,
+        36 * s**2,
+        90 * k4**2 + 72 * k5 * s,
+        444 * k4 * s**2 - 18 * k5**2,
+        288 * s**4 - 108 * s * k4 * k5 + 27 * k4**3,
+        -63 * s**2 * k4**2 - 72 * s**3 * k5,
+        -96 * s**4 * k4,
+        -24 * s**6,
+    ]
+    v = -unit_roots(jnp.array(coefficients) * jnp.array([-1.0, 1.0] * 5))
+    w = (-8 * s * v**3 + 3 * k5 * v**2 + 6 * s * k4 * v + 2 * s**3) / (
+        2 * v**3 + 3 * k4 * v + 4 * s**2
+    )
+    return w / v
+
+
+class Stretch(NamedTuple):
+    """The admissible part of the curve, as r = unit sinh(u) for u from `low` to `high`.
+
+    Equal steps in u are about equal steps in the logit of the weight.
+    """
+
+    unit: Array
+    low: Array
+    high: Array
+
+    def r(self, x: Array) -> Array:
+        """r at the logit x of the share of the way along."""
+        return self.unit * jnp.sinh(self.low + (self.high - self.low) * jax.nn.sigmoid(x))
+
+
+def admissible_stretch(nu: Moments) -> Stretch:
+    """From the pair with equal variances, out to where one or the other vanishes."""
+    unit = jnp.sqrt(-_product(jnp.zeros(()), nu))
+    middle = jnp.arcsinh(equal_sd(nu).offset.sum() / unit)
+    skew = jnp.abs(nu.nu3)
+    beyond = jnp.arcsinh((10 + 3 * skew + 4 * jnp.maximum(nu.k4, 0) / (skew + epsilon())) / unit)
+    least = jax.vmap(lambda u: on_curve(unit * jnp.sinh(u), nu).variance.min())
+    low, high = find_root(least, jnp.stack([-beyond, middle]), jnp.stack([middle, beyond]))
+    return Stretch(unit, low, high)
+
+
+def scan_points() -> np.ndarray:
+    """Logits for a scan of the stretch: even steps, then ever closer to the two edges."""
+    share = np.arange(1, 73) / 73
+    tail = np.linspace(4.8, -0.55 * np.log(epsilon()), 16)
+    return np.concatenate([-tail[::-1], np.log(share / (1 - share)), tail])
+
+
+def is_bimodal(params: Params) -> Array:
+    """Whether the density of two normals has two modes.
+
+    At the share t of the way from one mean to the other, `pull` is the log ratio of the
+    components' opposed slopes. It rises from -inf to inf, and has three zeros if it turns down
+    through zero on the way.
+    """
+    weight, mean, sd = (lax.stop_gradient(params[name]) for name in ("weight", "mean", "sd"))
+    a, b = ((mean[1] - mean[0]) / sd) ** 2
+    t = unit_roots(jnp.array([a - b, 2 * b - a, -b, 1.0]))
+    heights = jnp.log(weight) - 3 * jnp.log(sd)
+    pull = heights[0] - heights[1] + jnp.log(t / (1 - t)) - (a * t**2 - b * (1 - t) ** 2) / 2
+    # A turn that is too close to a mean to be found leaves the components far apart.
+    return (pull[0] > 0) & (pull[1] < 0) | (jnp.minimum(a, b) > 1 / epsilon() ** 0.5)
+
+
+def _product(r: Array, nu: Moments) -> Array:
+    """v, the negative root of (29)."""
+    return -cubic_root(r**2 / 3, nu.k4 / 2 - 2 * r * nu.nu3 / 3, nu.nu3**2 / 6)
+
+
+def _split(total: Array, product: Array) -> tuple[Array, Array]:
+    """Two numbers from their sum and negative product, and the weights that average them to 0."""
+    gap = jnp.sqrt(total**2 - 4 * product)
+    far = (total + jnp.where(total < 0, -gap, gap)) / 2
+    low, high = jnp.where(total < 0, far, product / far), jnp.where(total < 0, product / far, far)
+    return jnp.stack([high, -low]) / gap, jnp.stack([low, high])

@@ -1,0 +1,1 @@
+"""Mixtures of two exponential lifetimes (Miller, 1964)."""

@@ -1,0 +1,252 @@
+"""Two normal distributions by moments and by conditional optima.
+
+After A. C. Cohen (1967), Estimation in mixtures of two normal distributions, Technometrics 9,
+15-28. His r is the sum of the two means less twice the sample mean. The mixtures that share
+the sample's first four moments form a curve in r, and each estimator picks a point on it.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import jax.scipy.special
+import numpy as np
+
+from jaxmix._engine.boundary import evaluate, host
+from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._methods.base import as_datasets
+from jaxmix._methods.cohen.algebra import is_bimodal
+from jaxmix._methods.cohen.conditional import Conditional, score_curve
+from jaxmix._methods.cohen.matching import CASES, Matching
+from jaxmix._methods.moments import flag_option, number_option
+from jaxmix._model.columns import Fault, raise_first, to_numbers
+from jaxmix._model.numerics import is_traced
+
+__all__ = [
+    "CohenFit",
+    "conditional_loglik",
+    "conditional_ml",
+    "conditional_ml_many",
+    "min_chi2",
+    "min_chi2_many",
+    "moments",
+    "moments_many",
+]
+
+_is_bimodal = jax.jit(is_bimodal)
+
+
+class CohenFit(MixtureFit):
+    """Two normals by one of Cohen's estimators, with sandwich standard errors."""
+
+    @property
+    def r(self) -> Any:
+        """The sum of the two means, less twice the sample mean."""
+        return self._extra("r")
+
+    @property
+    def case(self) -> Any:
+        """The case that was fitted; "normal" if `case="auto"` found no mixture.
+
+        Under a transformation it is a position in ("general", "equal_sd", "symmetric",
+        "equal_mean", "normal").
+        """
+        code = self._estimate.extras.get("case", np.full(np.shape(self._estimate.status), -1))
+        if is_traced(code):
+            return code
+        names = np.array([*CASES, ""])[np.asarray(code)]
+        return names if names.ndim else str(names)
+
+    @property
+    def n_params(self) -> Any:
+        """The number of parameters estimated, which depends on the case."""
+        count = self._extra("n_params")
+        return int(count) if isinstance(count, np.integer) else count
+
+    @property
+    def roots(self) -> dict[str, Any]:
+        """Every admissible solution of the five moment equations, the chosen one first.
+
+        The keys are "r", "weight", "mean", "sd" and "sixth_moment", with a row per solution.
+        In a batch or under a transformation, rows of NaN pad them to one length.
+        """
+        if "roots" not in self._estimate.extras:
+            raise AttributeError("only the five-moment estimator has roots to report")
+        return dict(self._extra("roots"))
+
+    @property
+    def bimodal(self) -> Any:
+        """Whether the fitted density has two modes."""
+        return self._apply(lambda params, _: _is_bimodal(params))
+
+    @property
+    def expected(self) -> Any:
+        """The expected count in each bin of grouped data."""
+        return self._extra("expected")
+
+    @property
+    def chi2(self) -> Any:
+        """Chi-square for grouped data, the end bins pooled until each holds 5; otherwise NaN."""
+        return self._extra("chi2")
+
+    @property
+    def dof(self) -> Any:
+        """The degrees of freedom of `chi2`."""
+        return self._extra("dof")
+
+    @property
+    def pvalue(self) -> Any:
+        """The P value of `chi2`; NaN if no degree of freedom is left."""
+
+        def tail(chi2: Any, dof: Any) -> Any:
+            shape = jax.numpy.where(dof > 0, jax.lax.stop_gradient(dof) / 2, np.nan)
+            return jax.scipy.special.gammaincc(shape, chi2 / 2)
+
+        return evaluate(tail, self.chi2, self.dof)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw Cohen's curve in r with the estimate marked, and return the matplotlib axes.
+
+        The curve is chi-square for `min_chi2`, and otherwise the conditional log-likelihood.
+        The symmetric cases are not on it, and are drawn as any other mixture is.
+        """
+        from jaxmix._front.plots.cohen import draw
+
+        estimator, estimate, data = self._problem("a plot", solved=False)
+        if self.case not in CASES[:2]:
+            return super().plot(ax)
+        return draw(estimator, estimate, data, self._title(), ax)
+
+    def _title(self) -> str:
+        estimator = self._estimator
+        if isinstance(estimator, Matching):
+            return f"Two normals by moments ({estimator.case if self._is_batch else self.case})"
+        method = "minimum chi-square" if estimator.by_chi2 else "maximum likelihood"
+        return f"Two normals by conditional {method}"
+
+    def _facts(self) -> list[str]:
+        if np.isnan(self.r):
+            return []
+        facts = [*super()._facts(), f"r = {self.r:.6g}, {'bi' if self.bimodal else 'uni'}modal"]
+        if (count := np.isfinite(self._estimate.extras.get("roots", {"r": 0})["r"]).sum()) > 1:
+            facts[-1] += f"; chosen from {count} admissible roots by the sixth moment"
+        if self.dof > 0:
+            facts.append(f"chi-square {self.chi2:.2f} on {self.dof:.0f} d.f., P {self.pvalue:.3f}")
+        return facts
+
+
+def moments(
+    data: Any,
+    *,
+    case: str = "general",
+    route: str = "nonic",
+    r: Any = None,
+    sheppard: bool = True,
+    significance: float = 0.05,
+) -> CohenFit:
+    """Fit two normals by the method of moments.
+
+    Args:
+        data: Values, or a `Sample` with weights or closed bins.
+        case: "general" matches five moments. "equal_sd" has one deviation, "symmetric" has
+            equal weights as well, and "equal_mean" has one mean. "auto" tests the third and
+            fourth cumulants, and fits the general case, a symmetric one or a single normal.
+        route: For the general case. "nonic" finds every admissible root of Pearson's equation
+            and keeps the one closest in the sixth moment. "cubic" is Cohen's iteration in r,
+            which finds the root nearest to the solution for equal deviations.
+        r: A known r, for the general case; only four moments are then matched.
+        sheppard: Whether to correct the moments of bins for grouping.
+        significance: The level of the tests of `case="auto"`.
+
+    Returns:
+        The fit; its status is NO_SOLUTION if the equations have no admissible root.
+    """
+    return CohenFit._of(_matching(case, route, r, sheppard, significance), data)
+
+
+def conditional_ml(data: Any, *, sheppard: bool = True) -> CohenFit:
+    """Maximise the likelihood among the mixtures that have the sample's first four moments.
+
+    The search covers every admissible r. An optimum at the edge of that range, where a variance
+    vanishes, has the status BOUNDARY. The arguments are as in `moments`.
+    """
+    return CohenFit._of(_conditional(sheppard, by_chi2=False), data)
+
+
+def min_chi2(data: Any, *, sheppard: bool = True) -> CohenFit:
+    """Like `conditional_ml`, but minimise chi-square over the bins of `Sample.grouped` data."""
+    return CohenFit._of(_conditional(sheppard, by_chi2=True), data)
+
+
+def conditional_loglik(r: Any, data: Any, *, sheppard: bool = True) -> Any:
+    """log L'(r), the log-likelihood of the mixture with this r and the sample's four moments.
+
+    This is a pure function of `r`, which may have any shape, and of `data`. It is -inf where a
+    variance would not be positive, and NaN for traced data that are invalid.
+    """
+    estimator = _conditional(sheppard, by_chi2=False)
+    r, sample = to_numbers(r, "r").astype(float), estimator.convert(data)
+    if not is_traced(r):
+        raise_first([Fault(np.isnan(r), r, "r", "is missing; give a number")])
+    if is_traced(sample):
+        return evaluate(score_curve, estimator, estimator.trace(sample), r)
+    with host():
+        inputs = estimator.prepare(sample)
+    return evaluate(score_curve, estimator, inputs, r)
+
+
+def moments_many(
+    datasets: Any,
+    *,
+    case: str = "general",
+    route: str = "nonic",
+    r: Any = None,
+    sheppard: bool = True,
+    significance: float = 0.05,
+    devices: Sequence[Any] | None = None,
+    executor: Executor | None = None,
+) -> CohenFit:
+    """`moments` for each of many data sets, given as to `jaxmix.fit_many`."""
+    estimator = _matching(case, route, r, sheppard, significance)
+    return CohenFit._of_many(estimator, as_datasets(datasets), devices, executor)
+
+
+def conditional_ml_many(
+    datasets: Any,
+    *,
+    sheppard: bool = True,
+    devices: Sequence[Any] | None = None,
+    executor: Executor | None = None,
+) -> CohenFit:
+    """`conditional_ml` for each of many data sets, given as to `jaxmix.fit_many`."""
+    estimator = _conditional(sheppard, by_chi2=False)
+    return CohenFit._of_many(estimator, as_datasets(datasets), devices, executor)
+
+
+def min_chi2_many(
+    datasets: Any,
+    *,
+    sheppard: bool = True,
+    devices: Sequence[Any] | None = None,
+    executor: Executor | None = None,
+) -> CohenFit:
+    """`min_chi2` for each of many data sets, given as to `jaxmix.fit_many`."""
+    estimator = _conditional(sheppard, by_chi2=True)
+    return CohenFit._of_many(estimator, as_datasets(datasets), devices, executor)
+
+
+def _matching(case: str, route: str, r: Any, sheppard: bool, significance: float) -> Matching:
+    if case not in (cases := (*CASES[:-1], "auto")):
+        raise ValueError(f"case is {case!r}; it must be one of {cases}")
+    if route not in ("nonic", "cubic"):
+        raise ValueError(f"route is {route!r}; use 'nonic' or 'cubic'")
+    if r is not None and case != "general":
+        raise ValueError(f"r cannot be given with case={case!r}; use case='general'")
+    r = None if r is None else number_option("r", r, -np.inf, np.inf)
+    level = number_option("significance", significance, 0, 1)
+    return Matching(flag_option("sheppard", sheppard), r, level, case, route)
+
+
+def _conditional(sheppard: bool, by_chi2: bool) -> Conditional:
+    return Conditional(flag_option("sheppard", sheppard), by_chi2)
