@@ -1,7 +1,9 @@
 """Summaries of results, as text and as notebook HTML."""
 
 import html
+import sys
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,15 +21,16 @@ class Summary(NamedTuple):
     def text(self) -> str:
         """Plain text in aligned columns, with the trouble first."""
         lines = [
-            textwrap.fill(line, 88, initial_indent="! ", subsequent_indent="  ")
+            textwrap.fill(_printable(line), 88, initial_indent="! ", subsequent_indent="  ")
             for line in self.trouble
         ]
         table = [[_printable(cell) for cell in row] for row in self.table]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        widths = [max(map(_width, column)) for column in zip(*table, strict=True)]
         lines.append(_printable(self.title))
         for first, *rest in table:
-            cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
-            lines.append("  " + "   ".join([first.ljust(widths[0]), *cells]).rstrip())
+            cells = [" " * (w - _width(c)) + c for c, w in zip(rest, widths[1:], strict=True)]
+            first += " " * (widths[0] - _width(first))
+            lines.append("  " + "   ".join([first, *cells]).rstrip())
         return "\n".join([*lines, *map(_printable, self.facts)])
 
     def html(self) -> str:
@@ -56,5 +59,15 @@ def with_error(value: Any, stderr: Any) -> str:
 
 
 def _printable(text: str) -> str:
-    """User text without control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    """Text that the console can encode, without control characters, which it would obey."""
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        text = text.replace("±", "+/-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _width(text: str) -> int:
+    """The columns that text takes on a terminal."""
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)

@@ -23,6 +23,17 @@ class Fault(NamedTuple):
     remedy: str
 
 
+class RowError(ValueError):
+    """A refused value. Its parts stay apart, so that a table's reader can name its own row."""
+
+    def __init__(self, value: str, position: Any, remedy: str) -> None:
+        super().__init__(value, position, remedy)
+        self.value, self.position, self.remedy = value, position, remedy
+
+    def __str__(self) -> str:
+        return f"{self.value} at position {self.position} {self.remedy}"
+
+
 def raise_first(faults: Iterable[Fault]) -> None:
     """Raise a ValueError that names the first value to break a rule, and its position."""
     found = [(int(np.argmax(f.where)), f) for f in faults if np.any(f.where)]
@@ -30,8 +41,7 @@ def raise_first(faults: Iterable[Fault]) -> None:
         index, fault = min(found, key=lambda item: item[0])
         shape = np.shape(fault.where)
         value = np.broadcast_to(fault.values, shape).flat[index]
-        position = index if len(shape) < 2 else tuple(map(int, np.unravel_index(index, shape)))
-        raise ValueError(f"{fault.subject} {value:.15g} at position {position} {fault.remedy}")
+        raise RowError(f"{fault.subject} {value:.15g}", _position(index, shape), fault.remedy)
 
 
 def any_fault(faults: Iterable[Fault]) -> Any:
@@ -54,8 +64,13 @@ def is_missing(item: Any) -> bool:
 
 def column_name(column: Any) -> str | None:
     """The name of a pandas or polars series, or of a frame's only column."""
-    names = list(getattr(column, "columns", [getattr(column, "name", None)]))
-    return str(names[0]) if len(names) == 1 and names[0] not in (None, "") else None
+    names = list(column.columns) if is_frame(column) else [getattr(column, "name", None)]
+    return str(names[0]) if len(names) == 1 and not is_missing(names[0]) else None
+
+
+def is_frame(table: Any) -> bool:
+    """Whether this is a data frame. A pandas series offers its row labels as attributes."""
+    return hasattr(type(table), "columns")
 
 
 def to_array(column: Any, subject: str) -> np.ndarray:
@@ -71,7 +86,7 @@ def to_array(column: Any, subject: str) -> np.ndarray:
         ) from None
     if array.dtype.kind in "US" and isinstance(column, list | tuple):
         array = np.array(column, dtype=object)  # NumPy would turn numbers beside text into text
-    return array[:, 0] if hasattr(column, "columns") and array.shape[1:] == (1,) else array
+    return array[:, 0] if is_frame(column) and array.shape[1:] == (1,) else array
 
 
 def to_numbers(column: Any, subject: str = "value") -> Any:
@@ -85,15 +100,13 @@ def to_numbers(column: Any, subject: str = "value") -> Any:
     if array.dtype.kind not in "OUS":
         raise ValueError(f"the {subject}s have type {array.dtype}; convert them to real numbers")
     numbers = np.full(array.shape, np.nan)
-    for position, item in enumerate(array.flat):
+    for index, item in enumerate(array.flat):
         if is_missing(item):
             continue
         if isinstance(item, str | bytes | complex) or not hasattr(item, "__float__"):
-            raise ValueError(
-                f"{subject} {_show(item)} at position {position} is not a number; "
-                "convert or remove it"
-            )
-        numbers.flat[position] = item
+            remedy = "is not a number; convert or remove it"
+            raise RowError(f"{subject} {_show(item)}", _position(index, array.shape), remedy)
+        numbers.flat[index] = item
     return numbers
 
 
@@ -101,6 +114,10 @@ def to_flags(column: Any, subject: str) -> Any:
     """Numbers from true/false, yes/no or 0/1; the caller checks that they are 0 or 1."""
     if not is_traced(column) and (array := to_array(column, subject)).dtype.kind in "OU":
         cells = [_FLAGS.get(c.strip().lower(), c) if isinstance(c, str) else c for c in array.flat]
+        for index, cell in enumerate(cells):
+            if isinstance(cell, str) and cell.strip():
+                remedy = "must be 1 or 0, true or false, or yes or no"
+                raise RowError(f"{subject} {_show(cell)}", _position(index, array.shape), remedy)
         column = np.array(cells, dtype=object).reshape(array.shape)
     return to_numbers(column, subject)
 
@@ -132,6 +149,10 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if not least <= number <= most:
         raise ValueError(f"{name} is {number}; it must be from {least} to the limit of {most}")
     return number
+
+
+def _position(index: int, shape: tuple[int, ...]) -> Any:
+    return index if len(shape) < 2 else tuple(map(int, np.unravel_index(index, shape)))
 
 
 def _show(item: Any) -> str:
