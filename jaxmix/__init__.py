@@ -7,9 +7,11 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
+    "_front.frames": ("fit_groups",),
     "_front.mixture": ("fit", "fit_many", "loglik"),
     "_front.mixture_fit": ("MixtureFit",),
     "_front.result": ("Fit",),
+    "_front.selection": ("lr_test", "select"),
     "_model.families.base": ("Family",),
     "_model.families.continuous": ("Exponential", "Gamma", "LogNormal", "Normal", "Weibull"),
     "_model.families.counts": (

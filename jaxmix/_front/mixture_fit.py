@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmix._engine.boundary import evaluate, host
+from jaxmix._front.plots.mixture import plot_mixture
 from jaxmix._front.result import Fit
 from jaxmix._inference import delta
 from jaxmix._inference.bootstrap import percentiles
@@ -157,6 +158,15 @@ class MixtureFit(Fit):
         sample = self._problem("a test of fit")[2]
         log_sf = functools.partial(self._curve, "logsf")
         return chi_square(sample, log_sf, self.n_params, edges, min_expected)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the fit over its data, on new matplotlib axes or on `ax`, and return them.
+
+        Measurements get a histogram with the components, and counts get observed against
+        expected frequencies. Censored data get the survival curve and its 95% band, over the
+        Kaplan-Meier estimate, or over Turnbull's if there are intervals.
+        """
+        return plot_mixture(self, ax)
 
     def _recoded(self, sample: Sample) -> Sample:
         """The sample with its named labels in this fit's codes."""

@@ -1,0 +1,278 @@
+"""The commands and their options."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from jaxmix import __version__
+
+FAMILIES = {
+    "normal": "Normal",
+    "lognormal": "LogNormal",
+    "exponential": "Exponential",
+    "weibull": "Weibull",
+    "gamma": "Gamma",
+    "poisson": "Poisson",
+    "binomial": "Binomial",
+    "negative-binomial": "NegativeBinomial",
+    "generalized-poisson": "GeneralizedPoisson",
+    "generalized-negative-binomial": "GeneralizedNegativeBinomial",
+    "borel-tanner": "BorelTanner",
+    "log-series": "LogSeries",
+    "neyman-a": "NeymanA",
+}
+# The options that name columns, and how each kind of column is read.
+COLUMN_KINDS = {
+    "column": "number",
+    "features": "feature",
+    "lower": "lower",
+    "upper": "upper",
+    "event": "event",
+    "weights": "number",
+    "labels": "label",
+    "truncate_below": "number",
+    "truncate_above": "number",
+    "by": "group",
+}
+_EPILOG = """\
+examples:
+  jaxmix fit fish.csv --column length --family normal -k 3 --plot fish.png
+  jaxmix fit units.xlsx --column hours --event failed --family weibull -k auto
+  jaxmix fit visits.csv --column visits --family poisson --by clinic --out clinics.csv
+
+exit status:
+  0 done, 1 bad input, 2 bad options, 3 a fit has no solution (its status says why)
+"""
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The options; any that the command lacks are None."""
+    parser = argparse.ArgumentParser(
+        prog="jaxmix",
+        description="Resolve a mixture of distributions from a table.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxmix {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, purpose, add_options in (
+        ("fit", "fit a mixture by maximum likelihood", _fit),
+        ("split", "assign counts to populations by Abu-Salih's exact split", _split),
+        ("proportions", "estimate the class proportions of unlabelled rows (Anderson)", _anderson),
+        ("moments", "resolve two normals (Cohen) or exponentials (Rider) by moments", _moments),
+    ):
+        aliases = ["anderson"] * (name == "proportions")
+        command = commands.add_parser(name, aliases=aliases, help=purpose, description=purpose)
+        command.set_defaults(command=name, refuse=command.error, **dict.fromkeys(COLUMN_KINDS))
+        command.add_argument(
+            "file",
+            metavar="FILE",
+            help="a CSV, TSV or xlsx file of up to 200 MB, or - for standard input",
+        )
+        add_options(command.add_argument_group("columns"), command.add_argument_group("model"))
+        _output(command.add_argument_group("output"))
+        _reading(command.add_argument_group("reading (detected unless given)"))
+    args = parser.parse_args(argv)
+    if (args.lower is None) != (args.upper is None):
+        args.refuse("--lower and --upper go together")
+    if args.lower is not None and (args.column, args.event) != (None, None):
+        args.refuse("--lower and --upper take the place of --column and --event")
+    if args.json and args.out == "-":
+        args.refuse("--json and --out - cannot both use standard output")
+    if not 0 < args.level < 1:
+        args.refuse("--level must lie between 0 and 1, such as 0.95")
+    return args
+
+
+def _fit(columns: Any, model: Any) -> None:
+    _values(columns, intervals=True)
+    _column(columns, "--event", "1, true or yes for a failure; 0, false or no if censored")
+    _column(columns, "--labels", "the component of each row, blank where unknown")
+    for side in ("below", "above"):
+        purpose = f"nothing {side} this number, or this column's, could be seen"
+        columns.add_argument(f"--truncate-{side}", type=_limit, metavar="LIMIT", help=purpose)
+    _family_options(model, "normal")
+    add = model.add_argument
+    add("-k", type=_count_or_auto, default=2, help="how many components, or auto (default: 2)")
+    add("--max-k", type=int, default=5, metavar="K", help="the most that auto tries (default: 5)")
+    add("--criterion", choices=["bic", "aic", "icl"], default="bic", help="what auto minimises")
+    add("--shared", action="append", default=[], metavar="PARAM", help="one value for all")
+    add(
+        "--fixed",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="PARAM=VALUES",
+        help="values to hold, such as sd=1 or mean=0,free",
+    )
+    add("--cure", action="store_true", help="add a fraction that never fails")
+    add("--zero-inflated", action="store_true", help="add a point mass at zero")
+    add("--n-init", type=int, metavar="N", help="the number of starts (default: as needed)")
+
+
+def _split(columns: Any, model: Any) -> None:
+    _values(columns, intervals=False)
+    _family_options(model, "poisson")
+    model.add_argument("-k", type=int, default=2, help="how many populations (default: 2)")
+    model.add_argument("--sizes", type=_numbers, metavar="N,N", help="their sizes, if known")
+
+
+def _anderson(columns: Any, model: Any) -> None:
+    columns.add_argument(
+        "--features",
+        "--column",
+        dest="features",
+        action="extend",
+        nargs="+",
+        required=True,
+        type=_text,
+        metavar="NAME",
+        help="the measurements; a column of text is categorical",
+    )
+    _column(columns, "--labels", "the class, blank in the rows to be resolved", required=True)
+    _column(columns, "--weights", "how many times each row occurred")
+    model.add_argument("--penalty", type=_penalty, default=0.0, help="a ridge penalty, or cv")
+    model.add_argument("--quadratic", action="store_true", help="add squares and products")
+
+
+def _moments(columns: Any, model: Any) -> None:
+    _values(columns, intervals=True)
+    add = model.add_argument
+    add("--family", type=str.lower, choices=["normal", "exponential"], default="normal")
+    add(
+        "--case",
+        type=lambda text: text.replace("-", "_"),
+        choices=["general", "equal_sd", "symmetric", "equal_mean", "auto"],
+        help="what the two normals have in common (default: general)",
+    )
+    add(
+        "--refine",
+        choices=["ml", "chi2"],
+        help="match four moments of two normals, and then the likelihood or chi-square",
+    )
+    add("--known-weight", type=float, metavar="P", help="the first exponential's weight, if known")
+
+
+def _values(columns: Any, *, intervals: bool) -> None:
+    _column(columns, "--column", "the values or times; not needed if the file has one column")
+    if intervals:
+        _column(columns, "--lower", "with --upper: each value lies in (lower, upper]")
+        _column(columns, "--upper", "the upper ends; inf is open")
+    _column(columns, "--weights", "how many times each row occurred")
+    _column(columns, "--by", "fit each group by itself; may be repeated", action="append")
+
+
+def _column(columns: Any, flag: str, purpose: str, **options: Any) -> None:
+    columns.add_argument(flag, type=_text, metavar="NAME", help=purpose, **options)
+
+
+def _family_options(model: Any, default: str) -> None:
+    add = model.add_argument
+    add("--family", type=_family, default=default, help=f"{', '.join(FAMILIES)} ({default})")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="a setting of the family, such as n=10 for a binomial",
+    )
+    add("--zero-truncated", action="store_true", help="counts of zero could not be seen")
+
+
+def _output(group: Any) -> None:
+    add = group.add_argument
+    add("--json", action="store_true", help="print a JSON object in place of the summary")
+    add("--out", metavar="FILE.csv", help="write a row per group and component; - prints it")
+    add("--plot", metavar="FILE", help="draw the fit as PNG, SVG or PDF")
+    add("--confint", choices=["wald", "profile", "bootstrap"], help="add confidence intervals")
+    add("--level", type=float, default=0.95, help="their confidence level (default: 0.95)")
+    add("--seed", type=int, default=0, help="for starts, ties and the bootstrap (default: 0)")
+
+
+def _reading(group: Any) -> None:
+    add = group.add_argument
+    add("--dropna", action="store_true", help="drop rows with a missing value")
+    add("--open-ends", action="store_true", help="a missing --lower or --upper end is infinite")
+    add("--missing", action="append", default=[], metavar="TEXT", help="also means missing")
+    add("--skip-rows", type=_ranges, default=[], metavar="ROWS", help="such as 2 or 2,10-12")
+    add("--totals", choices=["drop", "keep"], help="what to do with rows that look like totals")
+    add("--sheet", type=_text, metavar="NAME", help="the worksheet")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    add("--delimiter", type=_delimiter, metavar="MARK", help="one character, or tab or space")
+    add("--decimal", type=_decimal, metavar="MARK", help="point or comma")
+
+
+def _text(text: str) -> str:
+    """An argument as typed. Under an ASCII locale, its UTF-8 arrives as escaped bytes."""
+    if not text.strip():
+        raise argparse.ArgumentTypeError("the name is empty")
+    escaped = any("\udc80" <= c <= "\udcff" for c in text)
+    return os.fsencode(text).decode("utf-8", "replace") if escaped else text
+
+
+def _family(text: str) -> str:
+    for name, family in FAMILIES.items():
+        if text.lower().replace("-", "").replace("_", "") == family.lower():
+            return name
+    raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(FAMILIES)}")
+
+
+def _count_or_auto(text: str) -> int | str:
+    if text.lower() == "auto":
+        return "auto"
+    if not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number, or auto")
+    return int(text)
+
+
+def _penalty(text: str) -> float | str:
+    return "cv" if text == "cv" else _number(text)
+
+
+def _limit(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return _text(text)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def _numbers(text: str) -> list[float | None]:
+    return [None if part.strip() in ("", "free") else _number(part) for part in text.split(",")]
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, _, given = text.partition("=")
+    if not given:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    values = _numbers(given)
+    return name.strip(), values if len(values) > 1 else values[0]
+
+
+def _ranges(text: str) -> list[range]:
+    spans = [part.strip().split("-") for part in text.split(",")]
+    if not all(len(span) < 3 and all(map(str.isdecimal, span)) for span in spans):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of rows such as 2,10-12")
+    return [range(int(span[0]), int(span[-1]) + 1) for span in spans]
+
+
+def _delimiter(text: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}.get(text, text)
+    if len(mark) != 1 or mark in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, or tab or space")
+    return mark
+
+
+def _decimal(text: str) -> str:
+    mark = {"point": ".", "comma": ","}.get(text, text)
+    if mark not in (".", ","):
+        raise argparse.ArgumentTypeError(f"{text!r} is not point or comma")
+    return mark

@@ -1,0 +1,138 @@
+"""Fits as a summary, a JSON object, a tidy table and a picture."""
+
+import io
+import math
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmix._cli import output
+from jaxmix._front.frames import diagnosis, tidy
+from jaxmix._front.summary import Summary
+from jaxmix._model.status import Status
+
+MAX_PANELS = 36
+# What each command adds to the JSON object.
+_EXTRAS = {
+    "fit": ("aic", "bic", "n_starts", "n_best"),
+    "split": ("sizes", "means", "threshold", "overlap"),
+}
+
+
+class Outcome(NamedTuple):
+    """One group's fit, with its name in each --by column, its data, and any choice of k."""
+
+    fit: Any
+    group: dict[str, str]
+    data: Any = None
+    selection: Any = None
+
+    @property
+    def name(self) -> str:
+        """The group, in words."""
+        return ", ".join(f"{column} = {value}" for column, value in self.group.items())
+
+    @property
+    def trouble(self) -> str:
+        """The status, with its cause and remedy."""
+        return output.in_options(diagnosis(self.fit, self.data))
+
+
+def report(args: Namespace, outcomes: list[Outcome]) -> None:
+    """Write what was asked for. Nothing is written until everything has been computed."""
+    intervals = [_confint(args, outcome.fit) for outcome in outcomes]
+    files, pairs = {}, list(zip(outcomes, intervals, strict=True))
+    if args.out:
+        keys = {name: [o.group[name] for o in outcomes] for name in outcomes[0].group}
+        fits = [outcome.fit for outcome in outcomes]
+        table = tidy(fits, keys, list(keys), np.arange(len(fits)), intervals)
+        delimiter = "\t" if args.out.lower().endswith(".tsv") else ","
+        files[args.out] = output.to_csv(table, delimiter).encode()
+    if args.plot and any(outcome.fit.converged for outcome in outcomes):
+        files[args.plot] = _picture(outcomes, output.picture_format(args.plot))
+    elif args.plot:
+        output.tell("note", f"{args.plot} was not drawn, because no fit converged")
+    for path, content in files.items():
+        output.write(path, content)
+    if not (args.json or "-" in files):
+        pairs.sort(key=lambda pair: not pair[0].fit.status)  # trouble first
+        print("\n\n".join(_text(*pair, args) for pair in pairs))
+        return
+    for outcome in (outcome for outcome in outcomes if outcome.fit.status):
+        output.tell("warning", f"{outcome.name}: {outcome.trouble}".removeprefix(": "))
+    if args.json:
+        records = [_record(*pair, args.command) for pair in pairs]
+        print(output.to_json(_stack(records) if args.by else records[0]))
+
+
+def _confint(args: Namespace, fit: Any) -> Any:
+    if not args.confint:
+        return None
+    if not fit.converged:
+        return {name: np.full((*value.shape, 2), np.nan) for name, value in fit.params.items()}
+    return fit.confint(args.level, args.confint, seed=args.seed)
+
+
+def _text(outcome: Outcome, interval: Any, args: Namespace) -> str:
+    fit, heading = outcome.fit, f"{outcome.name}: " * bool(outcome.group)
+    if fit.status == Status.INVALID_DATA:
+        return Summary(f"{heading}no fit", [outcome.trouble], [], []).text()
+    summary = fit._summary()
+    trouble = list(map(output.in_options, summary.trouble))
+    parts = [summary._replace(title=heading + summary.title, trouble=trouble)]
+    if interval is not None:
+        rows = [["parameter", "lower", "upper"]]
+        for block in fit._estimator.space.blocks:
+            for index in np.ndindex(block.shape):
+                ends = [f"{end:.5g}" for end in interval[block.name][index]]
+                rows.append([f"{block.name}{list(index)}", *ends])
+        parts.append(Summary(f"{100 * args.level:g}% {args.confint} intervals", [], rows, []))
+    if outcome.selection is not None:
+        parts.append(outcome.selection._summary()._replace(trouble=[]))
+    return "\n".join(part.text() for part in parts)
+
+
+def _record(outcome: Outcome, interval: Any, command: str) -> dict[str, Any]:
+    fit = outcome.fit
+    record = {"group": outcome.group} if outcome.group else {}
+    record |= {name: getattr(fit, name) for name in ("params", "stderr", "loglik")}
+    record |= {"status": fit.status.name, "message": outcome.trouble.partition(": ")[2]}
+    record |= {name: getattr(fit, name) for name in ("converged", "stderr_valid", "n_obs")}
+    record |= {"components": fit._row_names()}
+    record |= {name: getattr(fit, name) for name in _EXTRAS.get(command, ())}
+    if interval is not None:
+        record["confint"] = interval
+    if outcome.selection is not None:
+        record["selection"] = outcome.selection.table
+    return record
+
+
+def _stack(records: list[dict[str, Any]]) -> dict[str, Any]:
+    """Records as one, whose every field has an entry per group, as a batch of fits does."""
+    stacked: dict[str, Any] = {}
+    for name in dict.fromkeys(name for record in records for name in record):
+        values = [record.get(name) for record in records]
+        nested = all(isinstance(value, dict) for value in values) and name != "selection"
+        stacked[name] = _stack(values) if nested else values  # type: ignore[arg-type]
+    return stacked
+
+
+def _picture(outcomes: list[Outcome], kind: str) -> bytes:
+    from matplotlib.figure import Figure  # needs no display, unlike pyplot
+
+    columns = math.ceil(math.sqrt(len(outcomes)))
+    rows = math.ceil(len(outcomes) / columns)
+    width, height = (7, 4.2) if len(outcomes) == 1 else (5.5, 3.6)
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    for place, outcome in enumerate(outcomes, 1):
+        fit, ax = outcome.fit, figure.add_subplot(rows, columns, place)
+        if fit.converged:
+            fit.plot(ax)
+        else:
+            ax.set_axis_off()
+        if outcome.group:
+            ax.set_title(outcome.name + f"\n{fit.status.name}" * bool(fit.status), parse_math=False)
+    content = io.BytesIO()
+    figure.savefig(content, format=kind, dpi=150 if len(outcomes) < 5 else 90)
+    return content.getvalue()

@@ -1,0 +1,235 @@
+"""Long tables in, tidy tables out: pandas and polars frames, or dicts of columns."""
+
+import contextlib
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmix._engine.batch import Stacked
+from jaxmix._engine.boundary import host, warn
+from jaxmix._front.mixture import fit_many
+from jaxmix._front.result import Fit
+from jaxmix._model.columns import (
+    RowError,
+    is_frame,
+    is_missing,
+    raise_first,
+    to_array,
+    to_flags,
+    to_numbers,
+)
+from jaxmix._model.families.base import Family, check_family, support_faults
+from jaxmix._model.sample import Sample, replace
+from jaxmix._model.status import FitWarning, Status
+
+_KINDS = ({"column"}, {"column", "event"}, {"lower", "upper"})
+_READERS: dict[str, Any] = {"event": to_flags, "labels": to_array}
+_NAMED_IN_WARNING = 5
+
+
+def fit_groups(
+    family: Family,
+    table: Any,
+    n_components: int,
+    *,
+    by: Hashable | Sequence[Hashable],
+    column: Hashable = None,
+    event: Hashable = None,
+    lower: Hashable = None,
+    upper: Hashable = None,
+    weights: Hashable = None,
+    labels: Hashable = None,
+    truncation: tuple[Any, Any] | None = None,
+    dropna: bool = False,
+    **options: Any,
+) -> Any:
+    """Fit the same model to every group of a long table, as one batch.
+
+    A bad value is an error that names its row. A group that cannot be fitted, such as one with
+    too few rows, gets its own status and changes no other.
+
+    Args:
+        family: The components' family.
+        table: A pandas or polars frame, or a dict of columns.
+        n_components: How many components of the family to fit.
+        by: The column, or the list of columns, that names each row's group.
+        column: The column of values, or of times if `event` is given.
+        event: The column that is true for a failure and false for a censored time.
+        lower: In place of `column`, the column of lower ends of intervals.
+        upper: The column of their upper ends.
+        weights: The column of frequencies.
+        labels: The column of known components, missing where unknown.
+        truncation: The window (lower, upper]; each end is None, a number or a column's name.
+        dropna: Drop the rows with a missing value or group, where the default is an error.
+        **options: Any option of `fit_many`.
+
+    Returns:
+        The same kind of table, with a row per group and component, and the groups in order of
+        first appearance. Its columns are those of `by`, "component", each parameter and its
+        "_stderr", "n_obs", "loglik" and "status".
+    """
+    by = list(by) if isinstance(by, list | tuple) else [by]
+    roles = {"column": column, "event": event, "lower": lower, "upper": upper}
+    roles |= {"weights": weights, "labels": labels}
+    firsts, samples = read_groups(family, table, by, roles, truncation, dropna)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        fits = list(fit_many(family, samples, n_components, **options))
+    if flagged := [i for i, fit in enumerate(fits) if fit.status]:
+        keys = [to_array(table[name], "group") for name in by]
+        lines = [
+            f"{', '.join(str(key[firsts[i]]) for key in keys)}: {diagnosis(fits[i], samples[i])}"
+            for i in flagged[:_NAMED_IN_WARNING]
+        ]
+        warn("\n".join([f"{len(flagged)} of {len(fits)} groups are flagged.", *lines]))
+    return tidy(fits, table, by, firsts)
+
+
+def read_groups(
+    family: Family,
+    table: Any,
+    by: Sequence[Hashable],
+    roles: Mapping[str, Hashable],
+    truncation: tuple[Any, Any] | None = None,
+    dropna: bool = False,
+) -> tuple[np.ndarray, list[Sample]]:
+    """Each group's first row and its sample. `roles` names columns as `fit_groups` does."""
+    names = {role: name for role, name in roles.items() if name is not None}
+    if set(names) - {"weights", "labels"} not in _KINDS:
+        raise ValueError("give column=, with event= for censored times, or lower= and upper=")
+    if truncation is not None and len(truncation) != 2:
+        raise ValueError(f"truncation must be a pair (lower, upper), not {truncation!r}")
+    window = dict(zip(("start", "stop"), truncation or (None, None), strict=True))
+    names |= {side: end for side, end in window.items() if isinstance(end, str)}
+    cells = _columns(table, [*names.values(), *by])
+    columns = {
+        role: _READERS.get(role, to_numbers)(cells[name], f"{name!r} value")
+        for role, name in names.items()
+    }
+    codes = [_codes(cells[name]) for name in by]
+    gaps = [(names[role], a != a) for role, a in columns.items() if role != "labels"]
+    gaps += [(name, code < 0) for name, code in zip(by, codes, strict=True)]
+    missing = np.any([gap for _, gap in gaps], axis=0)
+    if missing.any() and not dropna:
+        row = int(missing.argmax())
+        name = next(name for name, gap in gaps if gap[row])
+        index = f"(index {table.index[row]}) " if hasattr(table, "iloc") else ""
+        remedy = f"{index}is missing; remove the row, or pass dropna=True"
+        raise RowError(f"the {name!r} value", row, remedy)
+    rows = np.flatnonzero(~missing)
+    with _positions_among(rows):
+        sample = _sample(window | {role: a[rows] for role, a in columns.items()})
+        raise_first(support_faults(check_family(family), sample))
+    if "column" in names:
+        sample = replace(sample, name=str(names["column"]))
+    groups = _members([code[rows] for code in codes], rows.size)
+    samples = [Stacked(sample)[group].tree for group in groups]
+    return rows[[group[0] for group in groups]], samples
+
+
+def tidy(
+    fits: Sequence[Fit],
+    table: Any = None,
+    by: Sequence[Hashable] = (),
+    firsts: Any = None,
+    intervals: Sequence[Any] | None = None,
+) -> Any:
+    """A row per fit and component, after the columns `by` of each fit's first row in `table`."""
+    parts = [_rows(fit, intervals and intervals[i]) for i, fit in enumerate(fits)]
+    columns: dict[Hashable, Any] = {
+        name: np.concatenate([part[name] for part in parts]) for name in parts[0]
+    }
+    if all(list(p["component"]) == list(map(str, range(len(p["component"])))) for p in parts):
+        columns["component"] = columns["component"].astype(int)
+    keys = {}
+    for name in by:
+        rows = np.repeat(firsts, [len(part["component"]) for part in parts])
+        key = table[name] if is_frame(table) else to_array(table[name], "group")
+        keys[f"{name}_group" if name in columns else name] = getattr(key, "array", key)[rows]
+    return type(table)(keys | columns) if is_frame(table) else keys | columns
+
+
+def diagnosis(fit: Fit, data: Any) -> str:
+    """The status of one fit of a batch, with the cause if its data were refused."""
+    reason = fit.status.message
+    if fit.status == Status.INVALID_DATA:
+        try:
+            with host():
+                fit._estimator.prepare(data)
+        except ValueError as error:
+            reason = str(error)
+    return f"{fit.status.name}: {reason}"
+
+
+def _columns(table: Any, names: Iterable[Hashable]) -> dict[Hashable, np.ndarray]:
+    """The named columns as arrays of one length."""
+    if hasattr(type(table), "collect") or not (is_frame(table) or isinstance(table, Mapping)):
+        raise ValueError(
+            f"the table is a {type(table).__name__}; give a pandas or polars DataFrame, or a "
+            "dict of columns"
+        )
+    known = list(table.columns if is_frame(table) else table)
+    columns = {}
+    for name in names:
+        if known.count(name) != 1:
+            raise ValueError(f"the table needs one column named {name!r}; its columns are {known}")
+        columns[name] = to_array(table[name], f"{name!r} value")
+    shapes = {name: column.shape for name, column in columns.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+        raise ValueError(f"the columns must have one entry per row, but their shapes are {shapes}")
+    return columns
+
+
+def _sample(columns: dict[str, Any]) -> Sample:
+    window = columns["start"], columns["stop"]
+    options = {name: columns.get(name) for name in ("weights", "labels")}
+    options["truncation"] = window if any(end is not None for end in window) else None
+    if "lower" in columns:
+        return Sample.intervals(columns["lower"], columns["upper"], **options)
+    if "event" in columns:
+        return Sample.censored(columns["column"], columns["event"], **options)
+    return Sample(columns["column"], **options)
+
+
+@contextlib.contextmanager
+def _positions_among(rows: np.ndarray) -> Iterator[None]:
+    """Report an error in the kept rows by its position in the whole table."""
+    try:
+        yield
+    except RowError as error:
+        raise RowError(error.value, int(rows[error.position]), error.remedy) from None
+
+
+def _codes(column: np.ndarray) -> np.ndarray:
+    """A number for each distinct cell, and -1 for a missing one."""
+    cells = column.tolist()
+    code = {cell: -1 if is_missing(cell) else i for i, cell in enumerate(dict.fromkeys(cells))}
+    return np.array([code[cell] for cell in cells], dtype=int)
+
+
+def _members(codes: list[np.ndarray], size: int) -> list[np.ndarray]:
+    """The rows of each group, in order of first appearance."""
+    if not codes:
+        return [np.arange(size)]
+    order = np.lexsort(codes)
+    changes = np.diff(np.stack(codes)[:, order], axis=1).any(0)
+    return sorted(np.split(order, np.flatnonzero(changes) + 1), key=lambda rows: rows[0])
+
+
+def _rows(fit: Fit, interval: Any) -> dict[str, np.ndarray]:
+    """The columns for one fit; NaN where a component lacks a parameter."""
+    components = np.array(fit._row_names())
+    columns = {"component": components}
+    for block in fit._estimator.space.blocks:
+        fields = {"": fit.params[block.name], "_stderr": fit.stderr[block.name]}
+        if interval is not None:
+            fields["_lower"], fields["_upper"] = np.moveaxis(interval[block.name], -1, 0)
+        features = fit._name("features")
+        for index in np.ndindex(block.shape[1:]):
+            name = "_".join([block.name, *(str(features[j] if features else j) for j in index)])
+            for suffix, values in fields.items():
+                columns[name + suffix] = np.full(components.size, np.nan)
+                columns[name + suffix][: len(values)] = values[(slice(None), *index)]
+    whole = {"n_obs": fit.n_obs, "loglik": fit.loglik, "status": fit.status.name}
+    return columns | {name: np.full(components.size, value) for name, value in whole.items()}

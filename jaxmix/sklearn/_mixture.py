@@ -1,0 +1,143 @@
+"""A mixture as a scikit-learn density estimator."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxmix._front.mixture import fit
+from jaxmix._model.columns import whole_number
+from jaxmix._model.families.base import Family
+from jaxmix._model.families.continuous import Normal
+from jaxmix._model.sample import Sample, replace
+from jaxmix._model.table import bucket
+
+
+class MixtureModel(DensityMixin, BaseEstimator):
+    """A mixture for one column of X, with the methods of scikit-learn's `GaussianMixture`.
+
+    Args:
+        family: The components' family; None means `Normal()`.
+        n_components: How many components to fit.
+        column: The position or name of the column to model. None requires X to have only one.
+        shared: As in `jaxmix.fit`, like `fixed`, `zero_inflated` and `n_init`.
+        random_state: Seeds `sample`. The fit itself is deterministic.
+
+    Attributes:
+        result_: The `jaxmix.MixtureFit`, with its errors, intervals, status and plot.
+        params_: Its estimates.
+        weights_: Its mixing weights.
+        converged_: Whether it reached an optimum.
+    """
+
+    def __init__(
+        self,
+        family: Family | None = None,
+        n_components: int = 2,
+        *,
+        column: int | str | None = None,
+        shared: Iterable[str] = (),
+        fixed: Mapping[str, Any] | None = None,
+        zero_inflated: bool = False,
+        n_init: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.family = family
+        self.n_components = n_components
+        self.column = column
+        self.shared = shared
+        self.fixed = fixed
+        self.zero_inflated = zero_inflated
+        self.n_init = n_init
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit by maximum likelihood. `y` is ignored, and `sample_weight` holds frequencies."""
+        X = validate_data(self, X, ensure_min_samples=2)
+        names = list(getattr(self, "feature_names_in_", ()))
+        self._index = self._find_column(names, X.shape[1])
+        if sample_weight is not None and np.ndim(np.asarray(sample_weight)) != 1:
+            raise ValueError("sample_weight must have one entry for each row of X")
+        sample = Sample(X[:, self._index], weights=sample_weight)
+        self.result_ = fit(
+            Normal() if self.family is None else self.family,
+            replace(sample, name=names[self._index] if names else None),
+            self.n_components,
+            shared=self.shared,
+            fixed=self.fixed,
+            zero_inflated=self.zero_inflated,
+            n_init=self.n_init,
+        )
+        self.params_ = self.result_.params
+        self.weights_ = self.params_["weight"]
+        self.converged_ = bool(self.result_.converged)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit, and return the likeliest component of each row."""
+        return self.fit(X, y, sample_weight).predict(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest component of each row."""
+        return self.predict_proba(X).argmax(1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each component for each row."""
+        values = self._values(X)
+        return _padded(self.result_.predict_proba, values)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log density of each row."""
+        values = self._values(X)
+        return _padded(self.result_.logpdf, values)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log density, which cross-validation maximises."""
+        scores = self.score_samples(X)
+        if sample_weight is not None:  # a row of no weight may be impossible
+            scores = np.where(np.asarray(sample_weight) == 0, 0.0, scores)
+        return float(np.average(scores, weights=sample_weight))
+
+    def aic(self, X: Any) -> float:
+        """Akaike's information criterion on X; lower is better."""
+        return float(-2 * self.score_samples(X).sum() + 2 * self.result_.n_params)
+
+    def bic(self, X: Any) -> float:
+        """The Bayesian information criterion on X; lower is better."""
+        scores = self.score_samples(X)
+        return float(-2 * scores.sum() + np.log(scores.size) * self.result_.n_params)
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Random values as one column, and the component of each."""
+        check_is_fitted(self)
+        size = whole_number("n_samples", n_samples, 1, 10**8)
+        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
+        values = self.result_.draw(size, seed=rng)
+        shares = _padded(self.result_.predict_proba, values).cumsum(1)
+        return values[:, None], (rng.random((size, 1)) > shares[:, :-1]).sum(1)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    def _find_column(self, names: list[str], count: int) -> int:
+        if self.column is None and count > 1:
+            raise ValueError(
+                f"X has {count} columns, but a jaxmix mixture models one; choose it with column="
+            )
+        if not isinstance(self.column, str):
+            return whole_number("column", self.column or 0, 0, count - 1)
+        if self.column not in names:
+            raise ValueError(f"column is {self.column!r}, but the named columns of X are {names}")
+        return names.index(self.column)
+
+    def _values(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False)[:, self._index].astype(float)
+
+
+def _padded(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """`function(x)` on a padded length, so that folds of different sizes share a program."""
+    return function(np.pad(x, (0, bucket(x.size) - x.size), "edge"))[: x.size]
