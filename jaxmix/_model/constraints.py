@@ -125,8 +125,7 @@ class Space:
                 u = jnp.log(value) - jnp.log(value[np.flatnonzero(block.is_free)[-1]])
             else:
                 u = unconstrain(value, block.bounds)
-            u = jnp.where(block.design.any(1), u, 0.0)
-            parts.append((u[:, None] * (block.design / block.design.sum(0))).sum(0))
+            parts.append(jnp.where(block.design > 0, u[:, None], 0.0).sum(0) / block.design.sum(0))
         return jnp.concatenate(parts)
 
     def link(self, params: Params) -> Params:
