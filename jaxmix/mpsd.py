@@ -59,7 +59,7 @@ class SplitFit(MixtureFit):
 
     @property
     def overlap(self) -> Any:
-        """The largest share of a group that is expected to be misassigned, in or out."""
+        """The largest share of a population that is misassigned, or by which its size is biased."""
         return self._extra("overlap")
 
     @property
@@ -135,8 +135,8 @@ def split(
         seed: Decides which of some tied rows go where, when known sizes cut between them.
 
     Returns:
-        The split. Its status is OVERLAP if more than 5% of a group is expected to be
-        misassigned, and BOUNDARY if a group's parameter is at the end of its range.
+        The split. Its status is OVERLAP if `overlap` exceeds 5%, and BOUNDARY if a group's
+        parameter is at the end of its range.
     """
     return SplitFit._of(_configure(family, n_components, sizes, seed), data)
 
@@ -170,6 +170,8 @@ def size_moments(family: Family, params: Params, sizes: Any) -> SizeMoments:
     series = check_series(family)
     theta = _populations(series, params)[next(iter(series.constraints))]
     sizes = _check_sizes(sizes, theta.size, zero=True)
+    if not is_traced(theta) and np.unique(theta).size < theta.size:
+        raise ValueError(f"no threshold separates equal parameters, as in {theta}; merge them")
     reach = find_reach(series, evaluate(functools.partial(_thresholds, series), theta))
     return SizeMoments(*evaluate(functools.partial(_moments, series, reach), theta, sizes))
 
@@ -202,7 +204,8 @@ _moments = jax.jit(moments, static_argnums=(0, 1))
 
 @functools.partial(jax.jit, static_argnums=0)
 def _loglik(family: Family, params: Params, rows: Rows) -> Array:
-    value = log_terms(family, jax.tree.map(as_float, params), rows, 0).max(0) @ rows.weights
+    terms = log_terms(family, jax.tree.map(as_float, params), rows, 0)
+    value = jnp.take_along_axis(terms, terms.argmax(0)[None], 0)[0] @ rows.weights
     return jnp.where(value < LOG_ZERO / 2, -jnp.inf, value)
 
 

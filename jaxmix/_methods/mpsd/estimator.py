@@ -112,7 +112,7 @@ class Split(SampleEstimator):
         terms = family.log_prob(family._named(theta[:, None]), x)
         loglik = (groups.shares * jnp.where(certain[:, None], 0.0, terms)).sum()
         # Next to a population that has one count only, any b up to the next count would serve.
-        b = jnp.where(certain[1:], groups.least[1:] - 0.5, thresholds(family, theta))
+        b = jnp.where(certain[1:], groups.least[1:] - 0.5, thresholds(family, theta, groups.cuts))
         b = jnp.where(certain[:-1], groups.cuts + 0.5, b)
         strays = overlap(family, *lax.stop_gradient((theta, b, sizes)))
         biased = ~(strays <= MAX_OVERLAP)
@@ -181,7 +181,8 @@ class Split(SampleEstimator):
             return space.constrain(origin + x, held)
 
         def unconstrain(params: Params) -> Array:
-            return jnp.nan_to_num(space.unconstrain(params) - origin, posinf=30.0, neginf=-30.0)
+            inside = family._named(family._interior(family._theta(params)))
+            return space.unconstrain(params | inside) - origin
 
         def value(x: Array) -> Array:
             params = constrain(x)

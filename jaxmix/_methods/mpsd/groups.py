@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmix._model.families.base import check_family
-from jaxmix._model.families.series import Series
+from jaxmix._model.families.series import Series, ZeroTruncated
 from jaxmix._model.numerics import epsilon
 
 
@@ -20,7 +20,8 @@ class GroupFit(NamedTuple):
 
 def check_series(family: Any) -> Series:
     """Return `family` if it is a modified power series with one free parameter."""
-    if not isinstance(check_family(family), Series):
+    base = family.family if isinstance(check_family(family), ZeroTruncated) else family
+    if not isinstance(base, Series):
         raise ValueError(
             f"{family!r} is not a modified power series; use a count family such as Poisson(), "
             "define one with PowerSeries, or fit the mixture with jaxmix.fit"
@@ -44,8 +45,13 @@ def fit_groups(family: Series, mean: Array) -> GroupFit:
     return GroupFit(theta, (inward != 0) | ~reached, (inward != 0) & reached)
 
 
-def thresholds(family: Series, theta: Array) -> Array:
-    """The count b at which each population and the next are equally likely."""
-    rise = jnp.diff(family.log_g(theta))
-    b = jnp.diff(family.log_f(theta)) / jnp.where(rise == 0, 1.0, rise)
-    return jnp.where(rise == 0, family.mean(family._named(theta))[1:], b)
+def thresholds(family: Series, theta: Array, near: Array) -> Array:
+    """The count b at which each population and the next are equally likely.
+
+    It is measured from any possible count `near`; for huge counts, a close one is more accurate.
+    """
+    pairs = jnp.stack([theta[:-1], theta[1:]])
+    odds, rise = (
+        a[1] - a[0] for a in (family.log_prob(family._named(pairs), near), family.log_g(pairs))
+    )
+    return near - odds / jnp.where(rise == 0, 1.0, rise)

@@ -31,9 +31,10 @@ def best_cuts(family: Series, values: Array, counts: Array, k: int) -> tuple[Arr
         best, origins = lax.scan(lambda best, _: _add_run(gain, best), best, length=k - 2)
     profile = best + last
     cuts = jnp.argmax(profile)[None]
+    falls = jnp.where(places == cuts, 0.0, jnp.minimum(profile - profile.max(), 0.0))
     for layer in reversed(range(k - 2)):
         cuts = jnp.append(origins[layer, cuts[0]], cuts)
-    return values[cuts - 1], profile[1:] - profile.max()
+    return values[cuts - 1], falls[1:]
 
 
 def _run_gain(family: Series, values: Array, counts: Array, used: Array) -> Gain:
@@ -76,8 +77,10 @@ def _add_run(gain: Gain, best: Array) -> tuple[Array, Array]:
         starts = jnp.minimum(jnp.append(places, origins[middle + half]), best.size - 1)
         stops = jnp.append(middle[owner], middle)
         scores = best[starts] + gain(starts, stops)
-        totals = totals.at[stops].max(scores)
-        return totals, origins.at[stops].min(jnp.where(scores < totals[stops], best.size, starts))
+        # Sort, because XLA may round a score differently each time, so none need equal the maximum.
+        stops, losses, starts = lax.sort((stops, -scores, starts), num_keys=3)
+        first = jnp.searchsorted(stops, middle)
+        return totals.at[middle].set(-losses[first]), origins.at[middle].set(starts[first])
 
     origins = jnp.full(places.size + 1, best.size, places.dtype).at[0].set(0)
     totals, origins = lax.fori_loop(0, passes, halve, (jnp.full(places.size, -jnp.inf), origins))

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmix._methods.mpsd.groups import thresholds
 from jaxmix._model.families.series import Series
 from jaxmix._model.families.tails import log_density, log_tails
-from jaxmix._model.numerics import epsilon
+from jaxmix._model.numerics import as_float, epsilon
 
 _CELLS = 256
 
@@ -17,28 +17,29 @@ def ranked_thresholds(family: Series, theta: Array) -> tuple[Array, Array]:
     """The populations' order by mean, and the thresholds between them in that order."""
     theta = family._interior(theta)
     order = jnp.argsort(family.mean(family._named(theta)))
-    return order, thresholds(family, theta[order])
+    return order, thresholds(family, theta[order], as_float(family.support[0]))
 
 
 def moments(family: Series, reach: int, theta: Array, sizes: Array) -> tuple[Array, Array]:
     """The mean and the variance of each group's size, equations (15) and (19)."""
     order, b = ranked_thresholds(family, theta)
     # A count equal to b, to within rounding, goes either way with probability one half.
-    slack = jnp.minimum(64 * epsilon() * (1 + b), 0.25)
+    slack = jnp.minimum(epsilon() ** 0.7 * (1 + b), 0.25)
     points = jnp.floor(jnp.append(b - slack, b + slack))
     columns = family._named(family._interior(theta)[:, None])
     below = jnp.exp(log_tails(family, columns, points, reach)[0]).reshape(theta.size, 2, -1)
     chances = _chances(below.mean(1))[:, jnp.argsort(order)]
-    unreached = (reach > 0) & (b >= reach).any()
-    chances = jnp.where(unreached, jnp.nan, chances)
+    unknown = ((reach > 0) & (b >= reach)) | (jnp.diff(theta[order]) == 0)
+    chances = jnp.where(unknown.any(), jnp.nan, chances)
     return sizes @ chances, sizes @ (chances * (1 - chances))
 
 
 def overlap(family: Series, theta: Array, b: Array, sizes: Array) -> Array:
-    """The largest share of its size that a group is expected to lose to, or take from, others."""
+    """The largest share of a population that is misassigned, or by which its size is biased."""
     below = jax.vmap(lambda theta: _rough_cdf(family, theta, b))(theta)
     strays = sizes[:, None] * _chances(below) * (1 - np.eye(theta.size))
-    return (jnp.maximum(strays.sum(0), strays.sum(1)) / sizes).max()
+    gained, lost = strays.sum(0), strays.sum(1)
+    return (jnp.maximum(lost, gained - lost) / sizes).max()
 
 
 def _chances(below: Array) -> Array:
