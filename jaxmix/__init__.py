@@ -13,6 +13,7 @@ _HOMES = {
     "_front.result": ("Fit",),
     "_front.selection": ("lr_test", "select"),
     "_model.families.base": ("Family",),
+    "_model.families.compound": ("Compound",),
     "_model.families.continuous": ("Exponential", "Gamma", "LogNormal", "Normal", "Weibull"),
     "_model.families.counts": (
         "Binomial",

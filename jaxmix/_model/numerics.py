@@ -29,6 +29,11 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def smallest() -> float:
+    """The least number that second derivatives can divide by twice, in the current precision."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.45
+
+
 def capped_exp(x: Array) -> Array:
     """exp(x), capped where the result could no longer be squared."""
     return jnp.exp(jnp.minimum(x, math.log(jnp.finfo(jnp.result_type(x)).max) / 3))
@@ -36,11 +41,10 @@ def capped_exp(x: Array) -> Array:
 
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
-    tiny = float(jnp.finfo(jnp.result_type(x)).tiny) ** 0.45
     near = x > -0.7
     gap = -jnp.expm1(jnp.where(near, x, -1.0))
     far = jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x)))
-    return jnp.where(near, jnp.log(jnp.where(gap > tiny, gap, tiny)), far)
+    return jnp.where(near, jnp.log(jnp.where(gap < smallest(), smallest(), gap)), far)
 
 
 def log_ndtr(z: Array) -> Array:
@@ -102,12 +106,13 @@ def log_gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
     JAX's own have no second derivative in `a`. Here a power series serves x < 4, and elsewhere
     the smaller tail is integrated in log x by Gauss-Legendre quadrature.
     """
-    a, x = jnp.broadcast_arrays(a, x)
+    a, x = as_float(a), as_float(x)
     front = log_poisson(a, x)
     small = x < 4
     terms = np.arange(1.0, 33.0)
-    ratios = jnp.log(jnp.where(small, x, 1.0))[..., None] - jnp.log(a[..., None] + terms)
-    series = jnp.log1p(jnp.exp(ratios @ np.triu(np.ones((32, 32)))).sum(-1))
+    rising = jnp.log(a[..., None] + terms) @ np.triu(np.ones((32, 32)))
+    powers = jnp.log(jnp.where(small, x, 1.0))[..., None] * terms
+    series = jnp.log1p(jnp.exp(powers - rising).sum(-1))
 
     shape, point = jnp.where(small, 1.0, a), jnp.where(small, 4.0, x)
     sign = jnp.where(point < shape, -1.0, 1.0)

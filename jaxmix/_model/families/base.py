@@ -46,7 +46,7 @@ class Family:
         raise NotImplementedError(f"{type(self).__name__} must define log_prob")
 
     def log_cdf(self, params: Params, x: Array) -> Array:
-        """log P(X <= x). For counts the default is a sum of probabilities."""
+        """log P(X <= x). Without it, the probabilities of counts are summed."""
         raise NotImplementedError(
             f"{type(self).__name__} must define log_cdf for censored, grouped or truncated data, "
             "for curves and for random draws"
@@ -75,6 +75,10 @@ class Family:
         """A closed form in NumPy, which makes random draws quick."""
         raise NotImplementedError
 
+    def _lacks(self, method: str) -> bool:
+        """Whether an optional method cannot work, for a family that is built from others."""
+        return False
+
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other) and _settings(self) == _settings(other)
 
@@ -88,7 +92,8 @@ class Family:
 
 def defines(family: Family, method: str) -> bool:
     """Whether the family has its own version of an optional method."""
-    return getattr(type(family), method) is not getattr(Family, method)
+    own = getattr(type(family), method) is not getattr(Family, method)
+    return own and not family._lacks(method)
 
 
 def check_family(family: Any) -> Family:

@@ -11,11 +11,11 @@ from jaxmix._model.constraints import POSITIVE, REAL, Params
 from jaxmix._model.families.base import Family
 from jaxmix._model.numerics import (
     HALF_LOG_2PI,
-    capped_exp,
     log1mexp,
     log_gamma_tails,
     log_ndtr,
     log_poisson,
+    smallest,
 )
 
 
@@ -116,14 +116,14 @@ class Weibull(Family):
 
     def log_prob(self, params: Params, x: Array) -> Array:
         z = self._log_hazard(params, x)
-        return jnp.log(params["shape"]) - jnp.log(x) + z - capped_exp(z)
+        return jnp.log(params["shape"]) - jnp.log(x) + z - _hazard(z)
 
     def log_cdf(self, params: Params, x: Array) -> Array:
         z = self._log_hazard(params, x)
-        return jnp.where(z < -36, z, log1mexp(-capped_exp(jnp.maximum(z, -37))))
+        return jnp.where(z < -36, z, log1mexp(-_hazard(jnp.maximum(z, -37))))
 
     def log_sf(self, params: Params, x: Array) -> Array:
-        return -capped_exp(self._log_hazard(params, x))
+        return -_hazard(self._log_hazard(params, x))
 
     def mean(self, params: Params) -> Array:
         return params["scale"] * jnp.exp(lax.lgamma(1 + 1 / params["shape"]))
@@ -176,3 +176,9 @@ class Gamma(Family):
 
     def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
         return params["scale"] * special.gammaincinv(params["shape"], p)
+
+
+def _hazard(z: Array) -> Array:
+    """exp(z), continued along its tangent where it would overflow, so that it never levels off."""
+    capped = jnp.minimum(z, -math.log(smallest()) / 1.4)
+    return jnp.exp(capped) * (1 + (z - capped))

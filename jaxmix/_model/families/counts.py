@@ -269,9 +269,9 @@ class NeymanA(Family):
         mode = jnp.maximum(jnp.exp(level), given / jnp.maximum(jnp.log(given) - level, 1.0))
         for _ in range(5):
             mode *= jnp.exp((level - jnp.log(mode) + given / mode) / (1 + given / mode))
-        stride = jnp.ceil(mode / jnp.sqrt(mode + given) / 2.8)
-        first = jnp.maximum(jnp.round(mode) - 22 * stride, 1.0)
-        number = first[..., None] + stride[..., None] * np.arange(52.0)
+        stride = jnp.maximum(jnp.floor(mode / jnp.sqrt(mode + given) / 2), 1.0)
+        first = jnp.maximum(jnp.round(mode) - 28 * stride, 1.0)
+        number = first[..., None] + stride[..., None] * np.arange(68.0)
         terms = log_poisson(number, clusters[..., None])
         terms += log_poisson(count[..., None], number * size[..., None])
         top = lax.stop_gradient(terms.max(-1))

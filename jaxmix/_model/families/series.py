@@ -88,7 +88,7 @@ class PowerSeries(Series):
         log_g: log g(theta), elementwise; g may rise or fall.
         log_f: log f(theta), elementwise.
         bounds: The open range of theta.
-        support: The lowest and the highest count; by default, found from `log_a`.
+        support: The lowest and the highest count; by default, found from `log_a` and `log_f`.
     """
 
     def __init__(
@@ -104,7 +104,7 @@ class PowerSeries(Series):
             raise ValueError(f"bounds must be a pair (lower, upper) in order, not {bounds!r}")
         self._functions = log_a, log_g, log_f
         self._bounds = float(bounds[0]), float(bounds[1])
-        self.support = _find_support(log_a) if support is None else (support[0], support[1])
+        self.support = self._find_support(support)
 
     @property
     def constraints(self) -> Mapping[str, Bounds]:
@@ -123,9 +123,34 @@ class PowerSeries(Series):
     def log_prob(self, params: Params, x: Array) -> Array:
         theta, x = self._theta(params), as_float(x)
         base = self.log_a(x)
-        return (
-            jnp.where(base > LOG_ZERO, base, LOG_ZERO) + x * self.log_g(theta) - self.log_f(theta)
-        )
+        power = jnp.maximum(self.log_g(theta), LOG_ZERO)
+        return jnp.where(base > LOG_ZERO, base, LOG_ZERO) + x * power - self.log_f(theta)
+
+    def _find_support(self, given: Bounds | None) -> Bounds:
+        """The counts that `log_a` allows, less any at the low end that `log_f` leaves out."""
+        counts = np.arange(4096.0) + (0 if given is None else given[0])
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            theta = constrain(as_float([[-8], [-4], [0], [4], [8]]), self._bounds)
+            base = np.asarray(self.log_a(as_float(counts))) + 0 * counts
+            log_g, log_f = self.log_g(theta), self.log_f(theta)
+        allowed = np.isfinite(base) & (given is None or counts <= given[1])
+        if not allowed.any():
+            raise ValueError(
+                f"log_a is not finite for any count up to {counts[-1]:g}; give support="
+            )
+        lows, high = counts[allowed], counts[allowed][-1] if not allowed[2048:].any() else math.inf
+        with np.errstate(all="ignore"):
+            terms = base[allowed] + lows * np.asarray(log_g) - np.asarray(log_f)
+            ended = np.isfinite(terms).all(1) & ((terms[:, -1] < terms.max(1) - 25) | (high < 4096))
+            totals = np.exp(terms[ended])[:, ::-1].cumsum(1)[:, ::-1]
+        whole = (np.abs(totals - 1) < 0.01).all(0)[: None if given is None else 1]
+        if not whole.any():
+            worst = np.abs(totals[:, 0] - 1).argmax()
+            raise ValueError(
+                f"the probabilities sum to {totals[worst, 0]:.4g} at theta = "
+                f"{np.asarray(theta)[ended][worst, 0]:.4g}; correct log_f, bounds or support"
+            )
+        return (float(lows[whole.argmax()]), float(high)) if given is None else (given[0], given[1])
 
     def __repr__(self) -> str:
         return "PowerSeries(...)"
@@ -170,9 +195,10 @@ class ZeroTruncated(Series):
     def start(self, mean: Array, variance: Array) -> Params:
         if self.family.support[0] == 0:
             mean = mean - mean**-2  # roughly undoes the truncation of a Poisson
-        if defines(self.family, "start"):
-            return self.family.start(mean, variance)
-        return {n: constrain(0 * mean, bounds) for n, bounds in self.constraints.items()}
+        return self.family.start(mean, variance)
+
+    def _lacks(self, method: str) -> bool:
+        return not defines(self.family, method)
 
     @property
     def _series(self) -> Series:
@@ -196,12 +222,3 @@ def _far() -> float:
 
 def _slope(function: Callable[[Array], Array], theta: Array) -> Array:
     return jax.jvp(function, (theta,), (jnp.ones_like(theta),))[1]
-
-
-def _find_support(log_a: Callable[[Array], Array]) -> Bounds:
-    with jax.ensure_compile_time_eval():
-        counts = np.arange(4096.0)
-        possible = np.flatnonzero(np.isfinite(log_a(as_float(counts)) + counts))
-    if not possible.size:
-        raise ValueError("log_a is not finite for any count below 4096; give support=")
-    return float(possible[0]), float(possible[-1]) if possible[-1] < 2048 else math.inf

@@ -10,7 +10,16 @@ from jax import Array, lax
 
 from jaxmix._model.constraints import Params, constrain
 from jaxmix._model.families.base import Family, defines
-from jaxmix._model.numerics import LOG_ZERO, as_float, find_root, is_traced, log1mexp
+from jaxmix._model.families.series import Series
+from jaxmix._model.numerics import (
+    LOG_ZERO,
+    as_float,
+    epsilon,
+    find_root,
+    is_traced,
+    log1mexp,
+    smallest,
+)
 
 # Count families without a closed CDF sum their probabilities; these bound the length of the sum.
 MAX_REACH = 2**20
@@ -78,22 +87,26 @@ def quantiles(family: Family, params: Params, p: np.ndarray) -> np.ndarray:
     if not family.discrete:
         padded = np.resize(p, 1 << max(p.size - 1, 255).bit_length())
         return np.asarray(_invert_cdf(family, params, padded))[: p.size]
-    first, size = family.support[0], 256
-    if not needs_sum(family):  # skip the empty stretch below a huge mean
-        empty = family.mean(params) - 12 * family.variance(params) ** 0.5
-        first = max(first, float(np.floor(empty)))
+    size = 256
     while True:
-        total = np.cumsum(_probabilities(family, params, first + np.arange(size)))
+        counts, chances = map(np.asarray, _probabilities(family, size, params))
+        total = np.cumsum(chances)
         if total[-1] >= min(p.max(initial=0.0), 1 - 1e-12):
-            return first + np.minimum(np.searchsorted(total, p), size - 1)
+            return counts[np.searchsorted(total, np.minimum(p, total[-1]))]
         size *= 8
         if size > 16 * MAX_REACH:
             raise ValueError(f"{family!r} spreads over too many counts to draw from")
 
 
-@partial(jax.jit, static_argnums=0)
-def _probabilities(family: Family, params: Params, x: Array) -> Array:
-    return jnp.exp(log_density(family, params, x))
+@partial(jax.jit, static_argnums=(0, 1))
+def _probabilities(family: Family, size: int, params: Params) -> tuple[Array, Array]:
+    """The first `size` counts that are not all but impossible, and their probabilities."""
+    first = as_float(family.support[0])
+    if isinstance(family, Series) and defines(family, "variance"):
+        empty = family.mean(params) - 12 * jnp.sqrt(family.variance(params)) - 40
+        first = jnp.fmax(first, jnp.floor(empty))
+    counts = first + jnp.arange(size)
+    return counts, jnp.exp(log_density(family, params, counts))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -119,17 +132,19 @@ def _inner_point(family: Family) -> Any:
 def _summed_tails(family: Family, params: Params, x: Array, reach: int) -> tuple[Array, Array]:
     """Tails from a table of probabilities. A small upper tail is summed by itself."""
     low = family.support[0]
-    counts = np.arange(low, min(3 * reach, family.support[1]) + 2)
-    table = jnp.exp(log_density(family, params, as_float(counts)))
-    index = jnp.clip(jnp.floor(x) - low, 0, counts.size - 2).astype(int)
+    counts = np.arange(low - 1, min(3 * reach, family.support[1]) + 3)
+    logs = log_density(family, params, as_float(counts))
+    table = jnp.exp(logs)
+    index = jnp.clip(jnp.floor(x) - low + 1, 1, counts.size - 3).astype(int)
     axis = table.ndim - 1
     cdf = lax.cumsum(table, axis)[..., index]
     rest = lax.cumsum(table, axis, reverse=True)[..., index + 1]
     complete = table[..., -1:] < 1e-14 * rest
-    sf = jnp.where(complete & (rest < 0.5) | (cdf > 1 - 1e-12), rest, 1 - cdf)
-    tiny = float(jnp.finfo(table.dtype).tiny) ** 0.45
+    sf = jnp.where(complete & (rest < 0.5) | (cdf > 1 - 4096 * epsilon()), rest, 1 - cdf)
 
-    def log(p: Array) -> Array:
-        return jnp.where(p > tiny, jnp.log(jnp.where(p > tiny, p, 1.0)), LOG_ZERO)
-
-    return log(cdf), log(sf)
+    # A tail that underflows is very nearly the geometric series of its first two terms.
+    first, second = (logs[..., index + np.array(steps)] for steps in ([[0], [1]], [[-1], [2]]))
+    far = first - log1mexp(jnp.minimum(second - first, -1e-6))
+    tails = jnp.stack([cdf, sf], -2)
+    tails = jnp.where(tails < smallest(), far, jnp.log(jnp.maximum(tails, smallest())))
+    return tails[..., 0, :], tails[..., 1, :]
