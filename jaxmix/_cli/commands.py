@@ -1,7 +1,9 @@
 """Each command as a call to the library."""
 
+import dataclasses
 import functools
 import inspect
+import re
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -10,14 +12,18 @@ from typing import Any
 import numpy as np
 
 import jaxmix as jm
+from jaxmix import anderson, cohen, lifetest, mpsd
 from jaxmix._cli.output import in_options, tell
 from jaxmix._cli.parser import FAMILIES
 from jaxmix._cli.reader import Table
 from jaxmix._cli.report import MAX_PANELS, Outcome, report
 from jaxmix._front.frames import read_groups
+from jaxmix._front.selection import select
 from jaxmix._model.columns import RowError
 from jaxmix._model.families.base import Family
-from jaxmix._model.sample import Sample
+from jaxmix._model.families.continuous import Exponential, Normal
+from jaxmix._model.families.series import ZeroTruncated
+from jaxmix._model.sample import Sample, frequencies
 from jaxmix._model.status import FitWarning
 
 _ROLES = ("column", "event", "lower", "upper", "weights", "labels")
@@ -26,24 +32,29 @@ _ROLES = ("column", "event", "lower", "upper", "weights", "labels")
 def run(args: Namespace, table: Table) -> int:
     """Fit and report; returns the exit status."""
     command = {"fit": _fit, "split": _split, "proportions": _proportions, "moments": _moments}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # each fit's status is in the report
             outcomes = command[args.command](args, table)
-        except RowError as error:
-            row = table.rows[np.ravel(error.position)[0]]
-            raise ValueError(f"row {row}: {error.value} {in_options(error.remedy)}") from None
-        except ValueError as error:
-            raise ValueError(in_options(str(error))) from None
-        # Statuses are in the report; only what the later steps find doubtful is passed on.
-        warnings.simplefilter("once", FitWarning)
-        warnings.showwarning = lambda message, *_, **__: tell("warning", in_options(str(message)))
-        report(args, outcomes)
+        with warnings.catch_warnings(action="ignore", record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            report(args, outcomes)
+    except RowError as error:
+        row = table.rows[error.position]
+        raise ValueError(f"row {row}: {error.value} {in_options(error.remedy)}") from None
+    except ValueError as error:
+        message = re.sub(
+            r"at position (\d+)", lambda m: f"in row {table.rows[int(m[1])]}", str(error)
+        )
+        raise ValueError(in_options(message)) from None
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        tell("warning", in_options(message))
     return 0 if all(outcome.fit.converged for outcome in outcomes) else 3
 
 
 def _fit(args: Namespace, table: Table) -> list[Outcome]:
     family = _family(args)
+    if args.labels:
+        table.columns[args.labels] = _codes(table.columns[args.labels], args.k)
     options = {name: getattr(args, name) for name in ("cure", "zero_inflated", "n_init", "seed")}
     options["shared"] = [name.strip() for names in args.shared for name in names.split(",")]
     options["fixed"] = dict(args.fixed)
@@ -56,7 +67,7 @@ def _fit(args: Namespace, table: Table) -> list[Outcome]:
     outcomes = []
     for group, sample in zip(*_groups(args, table, family), strict=True):
         try:
-            found = jm.select(family, sample, args.max_k, criterion=args.criterion, **options)
+            found = select(family, sample, args.max_k, criterion=args.criterion, **options)
             outcomes.append(Outcome(found.best, group, sample, found))
         except ValueError:
             if not group:
@@ -69,17 +80,72 @@ def _split(args: Namespace, table: Table) -> list[Outcome]:
     family = _family(args)
     single, many = (
         functools.partial(f, family, n_components=args.k, sizes=args.sizes, seed=args.seed)
-        for f in (jm.mpsd.split, jm.mpsd.split_many)
+        for f in (mpsd.split, mpsd.split_many)
     )
     return _each_group(args, table, family, single, many)
 
 
 def _proportions(args: Namespace, table: Table) -> list[Outcome]:
-    raise NotImplementedError
+    x = _Frame([table.titles[n] for n in args.features], [table.columns[n] for n in args.features])
+    labels, weights = table.columns[args.labels], table.columns.get(args.weights)
+    if all(label is not None for label in labels):
+        raise ValueError(
+            f"every row has a class in {table.titles[args.labels]!r}; leave it blank in the rows "
+            "to be resolved, or name their label with --unlabelled"
+        )
+    labels, quadratic = _codes(labels, "auto"), "full" if args.quadratic else None
+    fit = anderson.fit(x, labels, weights=weights, penalty=args.penalty, quadratic=quadratic)
+    return [Outcome(fit, {})]
 
 
 def _moments(args: Namespace, table: Table) -> list[Outcome]:
-    raise NotImplementedError
+    module: Any = cohen
+    family: Family = Normal()
+    options = {"case": args.case} if args.case else {}
+    name = {None: "moments", "ml": "conditional_ml", "chi2": "min_chi2"}[args.refine]
+    if args.family == "exponential":
+        module, family, name = lifetest, Exponential(), "rider_moments"
+        options = {"weight": args.known_weight}
+    single, many = (functools.partial(getattr(module, name + s), **options) for s in ("", "_many"))
+    return _each_group(
+        args, table, family, lambda s: single(_binned(s)), lambda b: many(list(map(_binned, b)))
+    )
+
+
+@dataclasses.dataclass
+class _Frame:
+    """Named columns, with as much of a data frame as the library reads."""
+
+    columns: list[str]
+    arrays: list[np.ndarray]
+    dtypes = ()
+
+    def get_columns(self) -> list[np.ndarray]:
+        return self.arrays
+
+    def __len__(self) -> int:
+        return len(self.arrays[0])
+
+
+def _codes(labels: np.ndarray, k: int | str) -> np.ndarray:
+    """Labels that number the components from 0 as those numbers; any others stay names."""
+    names = set(labels.tolist()) - {None}
+    count = k if isinstance(k, int) else len(names)
+    if all(name.isdecimal() and int(name) < count for name in names):
+        return np.array([int(label or -1) for label in labels])
+    return labels
+
+
+def _binned(sample: Sample) -> Sample:
+    """Intervals as the bins of a histogram."""
+    if sample.upper is None:
+        return sample
+    for i in np.flatnonzero(sample.lower[1:] != sample.upper[:-1])[:1]:
+        raise ValueError(
+            f"the bin from {sample.lower[i + 1]:g} does not start where the one above it ends, at "
+            f"{sample.upper[i]:g}; list adjoining bins in order, empty ones too"
+        )
+    return Sample.grouped(np.append(sample.lower[0], sample.upper), frequencies(sample))
 
 
 def _each_group(
@@ -120,4 +186,4 @@ def _family(args: Namespace) -> Family:
     for name, setting in known.items():
         if setting.default is setting.empty and name not in settings:
             raise ValueError(f"--family {args.family} needs --set {name}=NUMBER")
-    return jm.ZeroTruncated(kind(**settings)) if args.zero_truncated else kind(**settings)
+    return ZeroTruncated(kind(**settings)) if args.zero_truncated else kind(**settings)

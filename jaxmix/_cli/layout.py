@@ -20,9 +20,10 @@ _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\u2060\ufeff"))
 
 
 class Layout(NamedTuple):
-    """The column names, and the rows below them; a workbook has no delimiter."""
+    """The column names, and the rows below them from row `start`; a workbook has no delimiter."""
 
     header: list[str]
+    start: int
     rows: Iterator[Record]
     delimiter: str
 
@@ -56,9 +57,11 @@ def in_text(text: str, names: Sequence[str], delimiter: str | None) -> Layout:
         if index < 0:
             if "," in text and d != ",":
                 raise ValueError(f"row {head[0][0]} is not a header; add a row of column names")
-            return Layout([ONLY_COLUMN], _records(text, d), d)
+            return Layout([ONLY_COLUMN], head[0][0], _records(text, d), d)
         number, cells = head[index]
-        return Layout(list(map(clean, cells)), _records(text, d, number), d)
+        if len(cells) == 1:  # pandas writes a lone missing value as "", which is no blank row
+            text = re.sub(r'(?m)^""(?=\r?$)', "\u200b", text)
+        return Layout(list(map(clean, cells)), number + 1, _records(text, d, number), d)
     raise _not_found([head for d, head in heads.items() if d != " " or delimiter], names)
 
 
@@ -72,13 +75,14 @@ def in_sheets(sheets: dict[str, Iterator[Record]], names: Sequence[str]) -> Layo
     if len(found) > 1:
         raise ValueError(f"the sheets {list(found)} all have these columns; choose with --sheet")
     [(title, index)] = found.items()
-    header = [ONLY_COLUMN] if index < 0 else list(map(clean, heads[title][index][1]))
+    number, cells = heads[title][max(index, 0)]
+    header = [ONLY_COLUMN] if index < 0 else list(map(clean, cells))
     rows = itertools.chain(heads[title][index + 1 :], filter(_is_filled, sheets[title]))
-    return Layout(header, rows, "")
+    return Layout(header, number + 1, rows, "")
 
 
 def _key(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", clean(name)).casefold().split()).removeprefix("#")
+    return re.sub(r"^#|[ _]", "", unicodedata.normalize("NFKC", clean(name)).casefold())
 
 
 def _is_filled(record: Record) -> bool:
@@ -120,7 +124,7 @@ def _splits(delimiter: str, rows: list[Record], names: Sequence[str]) -> bool:
 
 def _records(text: str, delimiter: str, header: int | None = None) -> Iterator[Record]:
     """Every row, read leniently; or, given the header's number, those below it, read strictly."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)
     above = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

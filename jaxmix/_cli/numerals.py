@@ -63,15 +63,12 @@ def _infer(text: str, delimiter: str) -> str:
         mark = min(shown, key=shown.__getitem__)
         grouped = _OTHER[mark] not in text or only(mark, _OTHER[mark])
         doubtful = None if grouped else _find(_EITHER % _OTHER[mark], text)
-    elif "," in text:
-        # Semicolons are what a spreadsheet writes where the comma is the decimal mark.
-        mark = ","
-        doubtful = _find(_EITHER % ("." if delimiter == ";" else ",."), text)
-        doubtful = doubtful or _thousands_among_units(",", text)
     else:
-        mark = "."
-        doubtful = _find(_EITHER % ".", text) if delimiter == ";" else None
-        doubtful = doubtful or (None if delimiter == "," else _thousands_among_units(".", text))
+        # Every mark has three digits after it. Trust it only if it is the usual decimal mark for
+        # the delimiter, and no whole number such as 950 suggests that it groups thousands.
+        mark = "," if delimiter == ";" else "."
+        mixed = delimiter != "," and _find(r"^[+-]?[1-9]\d{0,2}$", text)
+        doubtful = _find(_EITHER % (",." if mixed else _OTHER[mark]), text)
     if doubtful:
         whole, fraction = re.split("[.,]", doubtful[0])
         raise _error(
@@ -80,12 +77,6 @@ def _infer(text: str, delimiter: str) -> str:
             "--decimal point or --decimal comma",
         )
     return mark
-
-
-def _thousands_among_units(mark: str, text: str) -> re.Match[str] | None:
-    """A cell like 1.200 beside one like 950: whatever dropped .000 would have dropped 00 too."""
-    padded = _find(rf"^[+-]?[1-9]\d{{0,2}}[{mark}]\d\d0$", text)
-    return padded if padded and _find(r"^[+-]?[1-9]\d{0,2}$", text) else None
 
 
 def _find(pattern: str, text: str) -> re.Match[str] | None:

@@ -23,6 +23,7 @@ _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 _OPTIONS = {
     "confint(method='profile')": "--confint profile",
     "method='profile'": "--confint profile",
+    "method='wald'": "--confint wald",
     "method='bootstrap'": "--confint bootstrap",
     "Sample.grouped, Sample.intervals": "--lower, --upper, --weights",
     "Sample.intervals": "--lower and --upper",

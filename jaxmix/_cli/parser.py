@@ -78,6 +78,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         args.refuse("--lower and --upper go together")
     if args.lower is not None and (args.column, args.event) != (None, None):
         args.refuse("--lower and --upper take the place of --column and --event")
+    if args.command == "moments":
+        given = sum(option is not None for option in (args.case, args.refine, args.known_weight))
+        if given > 1 or given and (args.family == "normal") != (args.known_weight is None):
+            args.refuse("give --case or --refine for normals, or --known-weight for exponentials")
     if args.json and args.out == "-":
         args.refuse("--json and --out - cannot both use standard output")
     if not 0 < args.level < 1:
@@ -196,6 +200,7 @@ def _reading(group: Any) -> None:
     add("--dropna", action="store_true", help="drop rows with a missing value")
     add("--open-ends", action="store_true", help="a missing --lower or --upper end is infinite")
     add("--missing", action="append", default=[], metavar="TEXT", help="also means missing")
+    add("--unlabelled", action="append", default=[], metavar="TEXT", help="a label for unknown")
     add("--skip-rows", type=_ranges, default=[], metavar="ROWS", help="such as 2 or 2,10-12")
     add("--totals", choices=["drop", "keep"], help="what to do with rows that look like totals")
     add("--sheet", type=_text, metavar="NAME", help="the worksheet")

@@ -1,8 +1,10 @@
 """Reading named columns from a file, with every doubt reported by row and cause."""
 
 import dataclasses
+import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +13,12 @@ from jaxmix._cli.files import Cell
 from jaxmix._cli.layout import ONLY_COLUMN, clean
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "-", "--", "."}
-_UNKNOWN = _MISSING | {"-1", "-1.0", "unknown"}
 _EVENTS = {
     **dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero", "failed"], "1"),
     **dict.fromkeys(["false", "f", "no", "n", "falsch", "faux", "falso", "censored"], "0"),
 }
 _TOTAL = re.compile(
-    r"(\w+ |sub-?)?totals?( \w+)?|sum|summe|gesamt|somme|suma|totale|totaal|итого|合计|合計"
+    r"(\w+ )?(sub-?)?totals?( \w+)?|sum|summe|gesamt|somme|suma|totale|totaal|итого|合计|合計"
     r"|mean|average|avg|median|mittelwert|moyenne",
     re.IGNORECASE,
 )
@@ -33,6 +34,7 @@ class Options:
     decimal: str | None = None
     sheet: str | None = None
     missing: Sequence[str] = ()
+    unlabelled: Sequence[str] = ()
     skip_rows: Sequence[range] = ()
     totals: str | None = None
     dropna: bool = False
@@ -68,11 +70,14 @@ def read_table(path: str, kinds: Mapping[str, str], options: Options) -> Table:
     places = {name: _place(found.header, name) for name in names}
     titles = {name: found.header[j] or "value" for name, j in places.items()}
     table = Table({}, titles, np.zeros(0), [])
-    records = list(_gather(found, list(places.values()), options, table.notes))
-    if not records:
+    flat, step = _gather(found, list(places.values()), options, table.notes), len(names) + 1
+    if not flat:
         raise ValueError("there are no rows of data below the header")
-    numbers, *cells = zip(*records, strict=True)
+    numbers, *cells = (flat[j::step] for j in range(step))
     table.rows = np.array(numbers)
+    if sum(map(bool, found.header)) < 2 and not (options.skip_rows or options.totals):
+        blank = np.setdiff1d(np.arange(found.start, numbers[-1]), table.rows, assume_unique=True)
+        table.notes += [f"skipped as blank: {_listed(blank)}"] * bool(blank.size)
     missing = np.zeros(len(numbers), dtype=bool)
     for name, own in zip(names, cells, strict=True):
         column = _Column(titles[name], own, table.rows, options, found.delimiter, table.notes)
@@ -101,10 +106,11 @@ class _Column:
     def read(self, kind: str, assumed: bool) -> tuple[np.ndarray, np.ndarray]:
         """The values, and which rows are to be dropped as missing."""
         texts = list(map(clean, self.cells))
-        markers = {"group": {""}, "label": _UNKNOWN}.get(kind, _MISSING)
-        markers = markers | {marker.lower() for marker in self.options.missing}
-        gaps = np.array([text.lower() in markers for text in texts])
-        if kind == "feature" and not any(map(numerals.is_numeral, np.array(texts)[~gaps])):
+        markers = self._markers(kind, texts)
+        gaps = np.fromiter(map(markers.__contains__, map(str.lower, texts)), bool)
+        if kind == "feature" and not any(
+            map(numerals.is_numeral, itertools.compress(texts, ~gaps))
+        ):
             kind = "group"
         if kind in ("group", "label"):
             values = self._names(texts, gaps, assumed)
@@ -120,6 +126,19 @@ class _Column:
         if gaps.any() and not self.options.dropna:
             raise self._error(gaps.argmax(), "is missing; fill it in, or add --dropna")
         return values, gaps
+
+    def _markers(self, kind: str, texts: list[str]) -> set[str]:
+        """What stands for a missing value here. A group may well be called NA."""
+        markers = {"", *map(str.lower, self.options.missing)}
+        markers |= _MISSING if kind != "group" else set()
+        if kind == "label":
+            markers |= {"unknown", *map(str.lower, self.options.unlabelled)}
+            used = sorted(text for text in set(texts) if text.lower() in markers)
+            if len(used) > 1:
+                self.notes.append(f"in column {self.title!r}, all of {used} mean no label")
+            if not used:  # beside another marker, -1 is a class
+                markers |= {"-1", "-1.0"}
+        return markers
 
     def _numbers(self, texts: list[str], gaps: np.ndarray, are_events: bool) -> np.ndarray:
         values = np.array([np.nan if isinstance(c, str) else c for c in self.cells])
@@ -156,7 +175,7 @@ class _Column:
         return names
 
     def _error(self, index: int | np.integer, cause: str) -> ValueError:
-        text = clean(self.cells[index])
+        text = clean(self.cells[int(index)])
         value = repr(text[:40]) if text else "the value"
         return ValueError(f"row {self.rows[index]}, column {self.title!r}: {value} {cause}")
 
@@ -171,8 +190,9 @@ def _place(header: list[str], name: str) -> int:
 
 def _gather(
     found: layout.Layout, places: list[int], options: Options, notes: list[str]
-) -> Iterator[list[Cell]]:
-    """Each row of data as its number and its wanted cells."""
+) -> list[Any]:
+    """The number and the wanted cells of each row of data, in one list, which saves memory."""
+    flat: list[Any] = []
     width, usual = len(found.header), None
     named = max((j + 1 for j, name in enumerate(found.header) if name), default=1)
     for number, cells in found.rows:
@@ -183,12 +203,18 @@ def _gather(
         usual = usual or len(cells)
         if found.delimiter and not len(cells) == usual == named:
             # An empty last cell may have been pushed there by a comma inside a number.
-            shifted = (
-                found.delimiter == "," and len(cells) > min(usual, named) and len(cells) != usual
-            )
+            shifted = found.delimiter == "," and len(cells) != usual
             if len(cells) < named or "".join(cells[width:]).strip() or shifted:
-                raise _misfit(number, len(cells), usual if shifted else named, found.delimiter)
-        yield [number, *[cells[j] if j < len(cells) else "" for j in places]]
+                raise _misfit(
+                    number,
+                    len(cells),
+                    named if len(cells) < named or not shifted else usual,
+                    found.delimiter,
+                )
+        cells += [""] * (width - len(cells))
+        flat.append(number)
+        flat += map(cells.__getitem__, places)
+    return flat
 
 
 def _misfit(number: int, count: int, width: int, delimiter: str) -> ValueError:

@@ -17,6 +17,8 @@ MAX_PANELS = 36
 _EXTRAS = {
     "fit": ("aic", "bic", "n_starts", "n_best"),
     "split": ("sizes", "means", "threshold", "overlap"),
+    "proportions": ("terms", "penalty"),
+    "moments": ("case", "r", "chi2", "dof", "pvalue"),
 }
 
 
@@ -81,12 +83,13 @@ def _text(outcome: Outcome, interval: Any, args: Namespace) -> str:
     summary = fit._summary()
     trouble = list(map(output.in_options, summary.trouble))
     parts = [summary._replace(title=heading + summary.title, trouble=trouble)]
-    if interval is not None:
+    if interval is not None and fit.converged:
         rows = [["parameter", "lower", "upper"]]
-        for block in fit._estimator.space.blocks:
-            for index in np.ndindex(block.shape):
-                ends = [f"{end:.5g}" for end in interval[block.name][index]]
-                rows.append([f"{block.name}{list(index)}", *ends])
+        table = tidy([fit], intervals=[interval])
+        for name in (key for key in table if f"{key}_lower" in table):
+            for j in np.flatnonzero(~np.isnan(table[name])):
+                ends = (f"{table[name + side][j]:.5g}" for side in ("_lower", "_upper"))
+                rows.append([f"{name}[{table['component'][j]}]", *ends])
         parts.append(Summary(f"{100 * args.level:g}% {args.confint} intervals", [], rows, []))
     if outcome.selection is not None:
         parts.append(outcome.selection._summary()._replace(trouble=[]))
@@ -95,12 +98,12 @@ def _text(outcome: Outcome, interval: Any, args: Namespace) -> str:
 
 def _record(outcome: Outcome, interval: Any, command: str) -> dict[str, Any]:
     fit = outcome.fit
-    record = {"group": outcome.group} if outcome.group else {}
+    record: dict[str, Any] = {"group": outcome.group} if outcome.group else {}
     record |= {name: getattr(fit, name) for name in ("params", "stderr", "loglik")}
     record |= {"status": fit.status.name, "message": outcome.trouble.partition(": ")[2]}
     record |= {name: getattr(fit, name) for name in ("converged", "stderr_valid", "n_obs")}
     record |= {"components": fit._row_names()}
-    record |= {name: getattr(fit, name) for name in _EXTRAS.get(command, ())}
+    record |= {name: getattr(fit, name) for name in _EXTRAS[command] if hasattr(fit, name)}
     if interval is not None:
         record["confint"] = interval
     if outcome.selection is not None:
@@ -112,9 +115,9 @@ def _stack(records: list[dict[str, Any]]) -> dict[str, Any]:
     """Records as one, whose every field has an entry per group, as a batch of fits does."""
     stacked: dict[str, Any] = {}
     for name in dict.fromkeys(name for record in records for name in record):
-        values = [record.get(name) for record in records]
+        values: list[Any] = [record.get(name) for record in records]
         nested = all(isinstance(value, dict) for value in values) and name != "selection"
-        stacked[name] = _stack(values) if nested else values  # type: ignore[arg-type]
+        stacked[name] = _stack(values) if nested else values
     return stacked
 
 

@@ -183,7 +183,7 @@ def _columns(table: Any, names: Iterable[Hashable]) -> dict[Hashable, np.ndarray
 
 def _sample(columns: dict[str, Any]) -> Sample:
     window = columns["start"], columns["stop"]
-    options = {name: columns.get(name) for name in ("weights", "labels")}
+    options: dict[str, Any] = {name: columns.get(name) for name in ("weights", "labels")}
     options["truncation"] = window if any(end is not None for end in window) else None
     if "lower" in columns:
         return Sample.intervals(columns["lower"], columns["upper"], **options)
@@ -217,7 +217,7 @@ def _members(codes: list[np.ndarray], size: int) -> list[np.ndarray]:
     return sorted(np.split(order, np.flatnonzero(changes) + 1), key=lambda rows: rows[0])
 
 
-def _rows(fit: Fit, interval: Any) -> dict[str, np.ndarray]:
+def _rows(fit: Any, interval: Any) -> dict[str, np.ndarray]:
     """The columns for one fit; NaN where a component lacks a parameter."""
     components = np.array(fit._row_names())
     columns = {"component": components}
@@ -225,9 +225,8 @@ def _rows(fit: Fit, interval: Any) -> dict[str, np.ndarray]:
         fields = {"": fit.params[block.name], "_stderr": fit.stderr[block.name]}
         if interval is not None:
             fields["_lower"], fields["_upper"] = np.moveaxis(interval[block.name], -1, 0)
-        features = fit._name("features")
-        for index in np.ndindex(block.shape[1:]):
-            name = "_".join([block.name, *(str(features[j] if features else j) for j in index)])
+        for index in np.ndindex(block.shape[1:]):  # a matrix has a column for each term
+            name = "_".join([block.name, *(fit.terms[j] for j in index)])
             for suffix, values in fields.items():
                 columns[name + suffix] = np.full(components.size, np.nan)
                 columns[name + suffix][: len(values)] = values[(slice(None), *index)]

@@ -41,8 +41,9 @@ class Summary(NamedTuple):
         for index, row in enumerate(self.table):
             tag = "td" if index else "th"
             parts.append(f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>")
-        parts.append(f"</table><p>{'<br>'.join(map(escape, self.facts))}</p>")
-        return f"<div>{''.join(parts)}</div>"
+        parts.append(f"</table><p>{'<br/>'.join(map(escape, self.facts))}</p>")
+        # Without these classes, a notebook would typeset names that hold dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def with_error(value: Any, stderr: Any) -> str:

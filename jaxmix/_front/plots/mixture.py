@@ -124,7 +124,7 @@ def _counts(ax: Any, fit: "MixtureFit", sample: Sample, cells: np.ndarray | None
         x, width = (lower + 1 + upper) / 2, upper - lower
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
-        x, width = np.arange(upper.size), 1.0
+        x, width = np.arange(float(upper.size)), np.ones(upper.size)
         names = list(map(_cell_name, np.maximum(lower + 1, fit.family.support[0]), upper))
         every = 1 + x.size // 14
         ax.set_xticks(x[::every], names[::every])
