@@ -238,6 +238,9 @@ def test_overlap_of_wide_and_skewed_populations():
     split = mpsd.split(jm.LogSeries(), [1, 1, 2, 3, 900, 4000, 9000, 20000])
     exact = stats.logser.cdf(np.floor(split.threshold), split.params["theta"][1])
     assert split.overlap == pytest.approx(exact, rel=0.03)
+    split = mpsd.split(jm.LogSeries(), [1, 1, 2, 3, 2e8, 5e8, 1e9, 4e9])
+    exact = stats.logser.pmf(np.arange(1, split.threshold), split.params["theta"][1]).sum()
+    assert split.overlap == pytest.approx(exact, rel=0.03)
 
 
 def test_a_split_starts_the_full_fit():

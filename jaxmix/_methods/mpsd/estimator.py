@@ -88,7 +88,7 @@ class Split(SampleEstimator):
         distinct, total = np.count_nonzero(rows.weights), rows.weights.sum()
         for lacking, message in self._shortages(distinct, total):
             if lacking:
-                raise ValueError(message.format(distinct=distinct, total=total))
+                raise ValueError(message.format(total=total))
         if self.sizes is None and self.n_components > 2 and distinct > MAX_DISTINCT:
             raise ValueError(
                 f"the data have {distinct} distinct values, beyond the limit of {MAX_DISTINCT} "
@@ -117,7 +117,7 @@ class Split(SampleEstimator):
         strays = overlap(family, *lax.stop_gradient((theta, b, sizes)))
         biased = ~(strays <= MAX_OVERLAP)
 
-        weight = sizes / n
+        weight = sizes / n if self.sizes is None else self.sizes / self.sizes.sum()
         variance = 1 / (sizes * family._information(theta))
         blocks = {"weight": (jnp.diag(weight) - weight * weight[:, None]) / n}
         blocks |= family._named(jnp.diag(variance))

@@ -57,7 +57,9 @@ def _rough_cdf(family: Series, theta: Array, x: Array) -> Array:
     mean, width = family.mean(params), 12 * jnp.sqrt(jnp.abs(family.variance(params)))
     first = jnp.maximum(jnp.floor(mean - width), low)
     span, steps = jnp.minimum(mean + width, high + 1) - first, np.arange(_CELLS + 1.0)
-    edges = jnp.floor(jnp.maximum(steps, span * (steps / _CELLS) ** 3))
+    edges = jnp.floor(
+        jnp.maximum(steps, jnp.minimum(span * (steps / _CELLS) ** 3, 1.25**steps - 1))
+    )
     middles = first + jnp.floor((edges[:-1] + edges[1:] - 1) / 2)
     total = jnp.cumsum(jnp.exp(log_density(family, params, middles)) * jnp.diff(edges))
     return jnp.interp(jnp.floor(x) + 1 - first, edges, jnp.append(0.0, total / total[-1]))

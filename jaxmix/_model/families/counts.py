@@ -276,7 +276,12 @@ class NeymanA(Family):
         terms += log_poisson(count[..., None], number * size[..., None])
         top = lax.stop_gradient(terms.max(-1))
         total = top + jnp.log(stride * jnp.exp(terms - top[..., None]).sum(-1))
-        return jnp.where(x > 0, total, clusters * jnp.expm1(-size))
+        # Near the Poisson limit its derivatives cancel; expand in the number of empty clusters.
+        zero, many = clusters * jnp.expm1(-size), level > 10 + jnp.log(given) * 4 / 3
+        empty = jnp.where(many, clusters * jnp.exp(-size), 1.0)
+        series = count * (count - 1) / (2 * empty) * (1 - (4 * count - 5) / (6 * empty))
+        series += log_poisson(count, empty * size) + empty * size + zero
+        return jnp.where(x > 0, jnp.where(many, series, total), zero)
 
     def mean(self, params: Params) -> Array:
         return params["clusters"] * params["cluster_size"]
