@@ -16,20 +16,21 @@ import numpy as np
 from jax import Array
 
 from jaxmix._engine.boundary import evaluate
+from jaxmix._front.mixture import evaluate_loglik
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._methods.base import as_datasets
 from jaxmix._methods.mixture.options import MAX_COMPONENTS, check_params
 from jaxmix._methods.mpsd.estimator import Split
 from jaxmix._methods.mpsd.groups import check_series
 from jaxmix._methods.mpsd.sizes import moments, ranked_thresholds
-from jaxmix._model.columns import Fault, any_fault, raise_first, to_numbers, whole_number
+from jaxmix._model.columns import Fault, raise_first, to_numbers, whole_number
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import log_terms
-from jaxmix._model.families.base import Family, check_family, support_faults
+from jaxmix._model.families.base import Family, check_family
 from jaxmix._model.families.tails import find_reach
-from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
-from jaxmix._model.sample import as_sample, faults
-from jaxmix._model.table import Rows, tabulate, trace_table
+from jaxmix._model.numerics import is_traced
+from jaxmix._model.sample import as_sample
+from jaxmix._model.table import Table
 
 __all__ = ["SizeMoments", "SplitFit", "loglik", "size_moments", "split", "split_many"]
 
@@ -183,30 +184,21 @@ def loglik(family: Family, params: Params, data: Any) -> Any:
     else to the one that makes it likeliest. Any weights in `params` are ignored. Traced data that
     are invalid give NaN.
     """
-    params, sample = _populations(family, params), as_sample(data)
+    sample = as_sample(data)
     if sample.upper is not None or sample.truncation is not None:
         raise ValueError("the classification likelihood needs exact values; see jaxmix.loglik")
-    rules = [*faults(sample), *support_faults(family, sample)]
-    if sample.labels is not None:
-        beyond = sample.labels >= params["weight"].size
-        rules.append(Fault(beyond, sample.labels, "label", "is not one of the populations"))
-    function = functools.partial(_loglik, family)
-    if not is_traced(sample):
-        raise_first(rules)
-        return evaluate(function, params, tabulate(sample).exact)
-    value = evaluate(function, params, trace_table(sample, family.support).exact)
-    return jnp.where(any_fault(rules), jnp.nan, value)
+    return evaluate_loglik(_classified, family, _populations(family, params), sample)
 
 
 _thresholds = jax.jit(lambda family, theta: ranked_thresholds(family, theta)[1], static_argnums=0)
 _moments = jax.jit(moments, static_argnums=(0, 1))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _loglik(family: Family, params: Params, rows: Rows) -> Array:
-    terms = log_terms(family, jax.tree.map(as_float, params), rows, 0)
-    value = jnp.take_along_axis(terms, terms.argmax(0)[None], 0)[0] @ rows.weights
-    return jnp.where(value < LOG_ZERO / 2, -jnp.inf, value)
+def _classified(family: Family, params: Params, table: Table, reach: int) -> Array:
+    assert table.exact is not None
+    terms = log_terms(family, params, table.exact, reach)
+    # The derivative of max() is NaN if XLA rounds the terms differently when it recomputes them.
+    return jnp.take_along_axis(terms, terms.argmax(0)[None], 0)[0] @ table.exact.weights
 
 
 def _configure(family: Family, n_components: int, sizes: Any, seed: int) -> Split:

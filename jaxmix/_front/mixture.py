@@ -1,7 +1,7 @@
 """The public functions for mixtures by maximum likelihood."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -19,7 +19,7 @@ from jaxmix._model.distribution import table_loglik
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
-from jaxmix._model.sample import as_sample, faults
+from jaxmix._model.sample import Sample, as_sample, faults
 from jaxmix._model.table import Table, tabulate, trace_table
 
 
@@ -129,13 +129,19 @@ def loglik(family: Family, params: Params, data: Any) -> Any:
     `params` is like a fit's. One more weight than components is a cured fraction, or zero
     inflation for a count family. Traced data that are invalid give NaN.
     """
-    params, sample = check_params(family, params), as_sample(data)
+    return evaluate_loglik(table_loglik, family, check_params(family, params), as_sample(data))
+
+
+def evaluate_loglik(
+    total: Callable[..., Array], family: Family, params: Params, sample: Sample
+) -> Any:
+    """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
     rules = [*faults(sample), *support_faults(family, sample)]
     if sample.labels is not None:
         beyond = sample.labels >= params["weight"].size
         rules.append(Fault(beyond, sample.labels, "label", "is not one of the components"))
     ends = None if sample.upper is None else (sample.lower, sample.upper), sample.truncation
-    function = functools.partial(_loglik, family, find_reach(family, ends))
+    function = functools.partial(_loglik, total, family, find_reach(family, ends))
     if not is_traced(sample):
         raise_first(rules)
         return evaluate(function, params, tabulate(sample))
@@ -143,7 +149,9 @@ def loglik(family: Family, params: Params, data: Any) -> Any:
     return jnp.where(any_fault(rules), jnp.nan, value)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _loglik(family: Family, reach: int, params: Params, table: Table) -> Array:
-    value = table_loglik(family, jax.tree.map(as_float, params), table, reach)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _loglik(
+    total: Callable[..., Array], family: Family, reach: int, params: Params, table: Table
+) -> Array:
+    value = total(family, jax.tree.map(as_float, params), table, reach)
     return jnp.where(value < LOG_ZERO / 2, -jnp.inf, value)
