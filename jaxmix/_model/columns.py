@@ -46,7 +46,7 @@ def raise_first(faults: Iterable[Fault]) -> None:
 
 def any_fault(faults: Iterable[Fault]) -> Any:
     """For each data set, whether some row breaks a rule."""
-    broken: Any = False
+    broken: Any = np.False_
     for fault in faults:
         broken = broken | fault.where.any(-1)
     return broken
