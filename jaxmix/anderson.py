@@ -149,7 +149,7 @@ def cross_scores(
             it are trained on the labelled rows.
         x: Whatever the classifier reads, with a row for each observation.
         labels: As in `fit`.
-        folds: The number of copies. Each scores its share of every sample.
+        folds: For the labelled rows. One more copy, trained on them all, scores the compound.
         seed: Selects the folds.
 
     Returns:

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from jaxmix._engine.estimator import Estimator, static
 from jaxmix._methods.anderson.features import Encoding, Terms, check_size, count_rows, encode, learn
-from jaxmix._model.columns import Fault, raise_first, to_labels, to_numbers, whole_number
+from jaxmix._model.columns import Fault, RowError, raise_first, to_labels, to_numbers, whole_number
 from jaxmix._model.constraints import Params
 from jaxmix._model.numerics import as_float, is_traced
 from jaxmix._model.table import bucket
@@ -87,12 +87,10 @@ def check_finite(x: np.ndarray, encoding: Encoding, used: Any = True) -> None:
     if np.isfinite(x).all():
         return
     for row, column in np.argwhere(~np.isfinite(x) & np.reshape(used, (-1, 1)))[:1]:
-        trouble = "is missing" if np.isnan(x[row, column]) else "is not finite"
-        remedy = ", or fit with dropna=True" if trouble == "is missing" else ""
-        raise ValueError(
-            f"{encoding.describe(encoding.sources[column])}: value {x[row, column]} at position "
-            f"{row} {trouble}; remove the row{remedy}"
-        )
+        value = f"{encoding.describe(encoding.sources[column])}: value {x[row, column]}"
+        missing = "is missing; remove the row, or fit with dropna=True"
+        remedy = missing if np.isnan(x[row, column]) else "is not finite; remove the row"
+        raise RowError(value, int(row), remedy)
 
 
 def check_classes(data: Data) -> None:
@@ -124,18 +122,16 @@ def check_rank(data: Data, terms: Terms) -> None:
     left = np.diag(factor) ** 2
     left[failed_at - 1 if failed_at else len(left) :] = 0
     for j in np.flatnonzero(~(left > _COLLINEAR))[:1]:
-        names = terms.names(data.encoding)
-        plain = not data.encoding.names and all(terms.numeric)
-        shown = [
-            f"column {i}" if plain and i < x.shape[1] else repr(n) for i, n in enumerate(names)
-        ]
+        names = [repr(name) for name in terms.names(data.encoding)]
+        if not (data.encoding.names or any(data.encoding.levels)):
+            names[: x.shape[1]] = map(str, range(x.shape[1]))
         parts = np.flatnonzero(np.abs(np.linalg.solve(gram[:j, :j], gram[:j, j])) > 1e-4)
-        cause = f"collinear with {', '.join(shown[i] for i in parts[:5])}"
+        others = " and ".join(f"column {names[i]}" for i in parts[:5])
+        cause = f"collinear with {others}" if others else "constant"
         remedy = "remove it" if j < x.shape[1] else "declare two-valued columns categorical"
         raise ValueError(
-            f"{'' if plain and j < x.shape[1] else 'column '}{shown[j]} is "
-            f"{cause if parts.size else 'constant'} among the {len(x)} labelled rows; "
-            f"{remedy}, or set penalty="
+            f"column {names[j]} is {cause} among the {len(x)} labelled rows; {remedy}, or set "
+            "penalty="
         )
 
 
@@ -160,8 +156,8 @@ class CompoundEstimator(Estimator):
     """What the estimators share: reading, padding and the design of separate samples."""
 
     schema: Any
-    n_classes: int = static()
-    terms: Terms = static()
+    n_classes: int = dataclasses.field(metadata={"static": True})
+    terms: Terms = dataclasses.field(metadata={"static": True})
 
     def convert(self, data: Any) -> Data:
         if isinstance(data, Unread):

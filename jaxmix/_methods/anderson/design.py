@@ -29,6 +29,7 @@ class Design(NamedTuple):
     sizes: Array  # of the labelled samples
     n_compound: Array
     means: Array  # of the terms in each labelled sample
+    compound_mean: Array
     within: Array  # their pooled covariance in those samples
     gram: Array  # their mean products over all the rows
 
@@ -57,7 +58,9 @@ class Design(NamedTuple):
         means = sums / sizes[:, None]
         within = (labelled - means.T @ sums) / sizes.sum()
         gram = (labelled + compound) / weights.sum()
-        return cls(Rows(z, labels, weights), to_raw, sizes, compound[0, 0], means, within, gram)
+        n_compound = compound[0, 0]
+        centre = compound[0] / jnp.where(n_compound > 0, n_compound, 1.0)
+        return cls(Rows(z, labels, weights), to_raw, sizes, n_compound, means, centre, within, gram)
 
     @property
     def n_obs(self) -> Array:
@@ -88,6 +91,16 @@ class Design(NamedTuple):
         """The inverse of `params`."""
         raw = jnp.concatenate([params["intercept"][:, None], params["coef"]], 1)
         return solve_triangular(self.to_raw.T, raw.T).T
+
+    def unmix(self, directions: Array) -> tuple[Array, Array]:
+        """The proportions that match the compound's mean along k - 1 directions among the terms.
+
+        Also their derivative with respect to that mean.
+        """
+        count = len(directions)
+        normal = directions @ (self.means[:-1] - self.means[-1]).T + epsilon() ** 2 * np.eye(count)
+        slope = np.vstack([np.eye(count), -np.ones(count)]) @ jnp.linalg.solve(normal, directions)
+        return np.eye(count + 1)[-1] + slope @ (self.compound_mean - self.means[-1]), slope
 
     def has_full_rank(self) -> Array:
         """Whether no term is determined by the others among the labelled rows."""

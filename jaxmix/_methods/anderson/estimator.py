@@ -53,7 +53,7 @@ class Logistic(CompoundEstimator):
             raise ValueError(f"stderr is {stderr!r}; use 'profile' or 'lstar'")
         if quadratic not in (None, "full", "rank_one"):
             raise ValueError(f"quadratic is {quadratic!r}; use None, 'full' or 'rank_one'")
-        k, terms = data.n_classes, Terms(data.encoding.numeric, quadratic)
+        k, terms = data.n_classes, Terms.of(data.encoding, quadratic)
         if quadratic and not any(terms.numeric):
             raise ValueError("quadratic terms need a numeric column, and x has only categories")
         if (k - 1) * (terms.size - 1) > MAX_TERMS:

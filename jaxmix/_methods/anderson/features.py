@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._model.columns import column_name, is_missing, to_array, to_numbers
+from jaxmix._model.columns import RowError, column_name, is_frame, is_missing, to_array, to_numbers
 from jaxmix._model.numerics import is_traced
 
 MAX_TERMS = 2000
@@ -27,7 +27,7 @@ class Encoding(NamedTuple):
     @property
     def sources(self) -> list[int]:
         """The user's column behind each encoded one."""
-        return [j for j, levels in enumerate(self.levels) for _ in (levels or "__")[1:]]
+        return [j for j, levels in enumerate(self.levels) for _ in (levels[1:] if levels else [j])]
 
     @property
     def numeric(self) -> tuple[bool, ...]:
@@ -52,6 +52,11 @@ class Terms(NamedTuple):
 
     numeric: tuple[bool, ...]
     quadratic: str | None = None
+
+    @classmethod
+    def of(cls, encoding: Encoding, quadratic: str | None = None) -> "Terms":
+        """Linear terms treat all columns alike, and so share their compiled programs."""
+        return cls(encoding.numeric if quadratic else (True,) * len(encoding.sources), quadratic)
 
     @property
     def size(self) -> int:
@@ -105,7 +110,7 @@ def learn(x: Any, categorical: Sequence[Any], used: Any) -> Encoding:
         if declared:
             raise ValueError("traced features cannot be categorical; pass indicator columns")
         return encoding
-    dtypes = x.dtypes if hasattr(x, "columns") else [getattr(x, "dtype", None)]
+    dtypes = x.dtypes if is_frame(x) else [getattr(x, "dtype", None)]
     declared |= {j for j, t in enumerate(dtypes) if str(t).lower().startswith(("categor", "enum"))}
     levels = [
         _levels(table[j], used, encoding.describe(j))
@@ -119,7 +124,7 @@ def learn(x: Any, categorical: Sequence[Any], used: Any) -> Encoding:
 def encode(x: Any, encoding: Encoding, used: Any = True) -> Any:
     """`x` as a matrix of floats, with NaN for missing cells. Frames are matched by name."""
     names, table = _split(x)
-    if names and encoding.names and names != encoding.names and hasattr(x, "columns"):
+    if names and encoding.names and names != encoding.names and is_frame(x):
         if absent := [name for name in encoding.names if name not in names]:
             raise ValueError(f"x has no column {absent[0]!r}; give the columns that were fitted")
         table = [table[names.index(name)] for name in encoding.names]
@@ -143,10 +148,8 @@ def encode(x: Any, encoding: Encoding, used: Any = True) -> Any:
         cells = column.tolist()
         codes = np.array([np.nan if is_missing(c) else code.get(c, -1) for c in cells])[:, None]
         if (new := np.flatnonzero((codes[:, 0] < 0) & used)).size:
-            raise ValueError(
-                f"{subject} {cells[new[0]]!r} at position {new[0]} is not one of the fitted "
-                f"categories {list(levels)}"
-            )
+            remedy = f"is not one of the fitted categories {list(levels)}"
+            raise RowError(f"{subject} {cells[new[0]]!r}", int(new[0]), remedy)
         parts.append(np.where(np.isnan(codes), np.nan, codes == np.arange(1, len(levels))))
     return np.concatenate(parts, 1)
 
@@ -169,7 +172,7 @@ def count_rows(x: Any) -> int:
 
 def _split(x: Any) -> tuple[tuple[str, ...] | None, Any]:
     """The names of the columns, if they have any, and the columns."""
-    if hasattr(x, "columns"):
+    if is_frame(x):
         columns = x.get_columns() if hasattr(x, "get_columns") else [c for _, c in x.items()]
         return tuple(map(str, x.columns)), [to_array(column, "feature") for column in columns]
     array: Any = jnp.asarray(x) if is_traced(x) else to_array(x, "feature")

@@ -27,7 +27,7 @@ class Moments(CompoundEstimator):
     @classmethod
     def configure(cls, data: Data) -> Self:
         """The estimator for data sets like `data`."""
-        k, terms = data.n_classes, Terms(data.encoding.numeric)
+        k, terms = data.n_classes, Terms.of(data.encoding)
         if terms.size < k:
             raise ValueError(
                 f"the means of {terms.size - 1} features cannot determine {k} proportions; add "
@@ -49,17 +49,14 @@ class Moments(CompoundEstimator):
         k = self.n_classes
         design = Design.of(inputs.rows, self.terms, k)
         z, labels, weights = design.rows
-        z, sizes = z[:, 1:], jnp.append(design.sizes, design.n_compound)
-        compound = (weights * (labels < 0)) @ z / design.n_compound
-        means = jnp.vstack([design.means[:, 1:], compound])
-        gaps = means[: k - 1] - means[k - 1]
-        directions = jnp.linalg.solve(design.gram[1:, 1:], gaps.T).T
-        normal = directions @ gaps.T + epsilon() ** 2 * np.eye(k - 1)
-        solver = np.vstack([np.eye(k - 1), -np.ones(k - 1)]) @ jnp.linalg.solve(normal, directions)
-        weight = np.eye(k)[-1] + solver @ (compound - means[k - 1])
+        sizes = jnp.append(design.sizes, design.n_compound)
+        means = jnp.vstack([design.means, design.compound_mean])
+        weight, slope = design.unmix(
+            jnp.linalg.solve(design.gram, (means[: k - 1] - means[k - 1]).T).T
+        )
 
         # A row moves its own sample's mean; the label -1 picks the compound's entries.
-        influence = (z - means[labels]) @ solver.T * (jnp.append(weight, 1.0) / sizes)[labels, None]
+        influence = (z - means[labels]) @ slope.T * (jnp.append(weight, 1.0) / sizes)[labels, None]
         frozen = lax.stop_gradient(design)
         confused = are_alike(frozen, separations(frozen))
         slack = 100 * epsilon()

@@ -26,14 +26,13 @@ def cross_scores(classifier: Any, x: Any, labels: Any, folds: int, seed: int) ->
     if sizes.min() < 2:
         name = classes[sizes.argmin()] if classes else int(sizes.argmin())
         raise ValueError(f"class {name!r} has one labelled row; cross-validation needs two")
-    folds = min(whole_number("folds", folds, 2, 1000), int(sizes.sum()))
+    folds = whole_number("folds", folds, 2, 1000)
 
-    # Rows are dealt to the folds sample by sample. The compound is dealt too: scores averaged
-    # over the models would be less noisy than those of the labelled rows.
+    # The labelled rows are dealt to the folds class by class; the compound is one more fold.
     order = np.lexsort([np.random.default_rng(seed).random(codes.size), codes])
-    fold = np.argsort(order) % folds
+    fold = np.where(codes < 0, -1, np.argsort(order) % folds)
     scores = np.empty((codes.size, found.size - 1))
-    for index in range(folds):
+    for index in np.unique(fold):
         train, test = np.flatnonzero((fold != index) & (codes >= 0)), np.flatnonzero(fold == index)
         model = copy.deepcopy(classifier)
         model.fit(_take(x, train), codes[train])

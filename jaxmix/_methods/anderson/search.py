@@ -29,7 +29,7 @@ class Found(NamedTuple):
 def discriminant(design: Design, penalty: Array) -> Array:
     """Coefficients from Fisher's linear discriminant, kept finite when the classes separate."""
     ridge = design.variances * (penalty / design.n_obs + 1e-4)
-    cov = (design.within + 0.01 * design.gram + jnp.diag(ridge))[1:, 1:]
+    cov = (design.within + 0.003 * design.gram + jnp.diag(ridge))[1:, 1:]
     means = design.means[:, 1:]
     slopes = jnp.linalg.solve(cov, (means - means.mean(0)).T).T
     intercepts = -(slopes * (means + means.mean(0))).sum(1) / 2
@@ -51,6 +51,7 @@ def search(
     design = chart.design
     plan = jnp.asarray(_plan(chart))
     guess = discriminant(design, penalty)
+    matched = jnp.log(jnp.clip(jnp.nan_to_num(design.unmix(guess)[0]), 0.02, 1.0))
     has_init = ~jnp.isnan(init[0]).any()
     plenty = (design.sizes.min() >= _PLENTY * guess.shape[1]) | (design.n_compound == 0)
     plenty &= chart.terms.quadratic != "rank_one"
@@ -63,14 +64,15 @@ def search(
         index, resumed, best = state
         row = plan[jnp.minimum(index, len(plan) - 1)]
         sharpness, rank, lean = row[0], row[1].astype(int), row[2:]
-        made = 2 * lean, sharpness * guess.at[:, 0].add(lean[:-1] - lean[-1])
+        log_weight = jnp.where(index == 0, matched, 2 * lean)
+        made = log_weight, sharpness * guess.at[:, 0].add(lean[:-1] - lean[-1])
         # From far out towards a boundary, an ascent could not feel its way back.
         start = select(has_init, (jnp.maximum(init[0], -5.0), init[1]), made)
         resume = (index >= needed(best)) | (resumed > 0)
         start = select(resume, best[:2], start)
         here = chart.about(start[1])
-        x = here.pack(*start, jnp.where(resume, 0, rank))
-        peak = climb(lstar(here), x, solver, damping=1e-2)
+        x = here.pack(start[0], start[1], jnp.where(resume, 0, rank))
+        peak = climb(lstar(here), x, solver, damping=jnp.where(plenty, 1e-3, 1e-2))
         new = Found(*here.unpack(peak.x), peak.local.value, peak.converged)
         margin = jnp.where(best.converged, 1e-7, -1e-7)
         return index + 1, resumed + resume, select(new.value > best.value + margin, new, best)

@@ -1,0 +1,97 @@
+"""Anderson's method under JAX's transformations."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from anderson_reference import three_classes
+from helpers import central_difference
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxmix import Status, anderson, datasets
+from jaxmix._engine.newton import by_autodiff
+from jaxmix._methods.anderson import design, likelihood
+from jaxmix._methods.anderson.data import Rows
+
+X, LABELS = datasets.anderson_example()
+
+
+def test_matrix_products_give_the_autodiff_hessian(x64, monkeypatch):
+    monkeypatch.setattr(design, "_BLOCK", 59)  # two blocks
+    x, labels = three_classes()
+    rng = np.random.default_rng(0)
+    rows = Rows(np.column_stack([np.ones(len(x)), x]), labels, rng.random(len(x)))
+
+    def model(v):
+        return (v[:3], jnp.sinh(v[3:9]).reshape(2, 3), v[9:]), -(v**4).sum()
+
+    def both(v):
+        fast, plain = likelihood.curvature(model, rows), likelihood.objective(model, rows)
+        return fast(v), by_autodiff(plain)(v)
+
+    for fast, plain in zip(*jax.jit(both)(rng.normal(size=12)), strict=True):
+        assert_allclose(fast, plain, atol=1e-10)
+
+
+def test_derivatives_in_the_data_the_weights_and_the_penalty(x64):
+    directions = np.random.default_rng(0).normal(size=(2, 24))
+
+    def outcome(t):
+        x, weights = X + t[0] * directions[0], 1 + t[1] * directions[1]
+        fit = anderson.fit(x, LABELS, weights=weights, penalty=0.3 + t[2])
+        estimates = fit.params["weight"][0] + fit.params["intercept"][0] + fit.params["coef"][0, 0]
+        return estimates + fit.stderr["weight"][0] + fit.loglik
+
+    def slope(t):
+        return (jax.grad(outcome)(t),) * 2
+
+    hessian, gradient = jax.jit(jax.jacfwd(slope, has_aux=True))(np.zeros(3))
+    for axis in np.eye(3):
+        assert_allclose(gradient @ axis, central_difference(outcome, np.zeros(3), axis), rtol=1e-5)
+    across, step = np.array([0.7, -0.4, 1.0]), 1e-3
+    bend = (outcome(step * across) - 2 * outcome(0 * across) + outcome(-step * across)) / step**2
+    assert_allclose(across @ hessian @ across, bend, rtol=1e-3)
+
+
+def test_the_hessians_of_the_pure_functions_give_the_errors(x64):
+    def errors(function):
+        def value(v):
+            params = {"weight": jnp.stack([v[2], 1 - v[2]]), "intercept": v[:1], "coef": v[1:2]}
+            return function(params, X, LABELS)
+
+        hessian = jax.jit(jax.hessian(value))(np.array([-1.944111, 1.751316, 0.189011]))
+        return np.sqrt(np.diag(np.linalg.inv(-hessian)))
+
+    assert_allclose(errors(anderson.log_lstar), [1.295728, 1.040592, 0.200787], atol=1e-5)
+    assert_allclose(errors(anderson.profile_loglik), [1.183049, 1.040592, 0.183719], atol=1e-5)
+
+
+def test_vmap_in_float32_gives_each_set_a_status():
+    gap = np.where(X > 1.1, X + 3, X)
+    x = np.stack([X, X + 1e3, 0 * X, np.append(X[1:], np.nan), X, X, gap])
+    labels = np.stack([LABELS] * 4 + [2 * LABELS, 0 * LABELS, np.where(LABELS < 0, -1, X < 1.1)])
+    fit = jax.jit(jax.vmap(lambda x, labels: anderson.fit(x, labels, n_classes=2)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "jaxmix is being traced in float32")
+        fits = fit(x, labels)
+    assert fits.params["weight"].dtype == np.float32
+    assert_array_equal(fits.status, [0, 0] + [Status.INVALID_DATA] * 4 + [Status.SEPARATED])
+    assert_allclose(fits.params["weight"][:2, 0], 0.189011, atol=1e-3)
+    assert_allclose(fits.stderr["weight"][:2, 0], 0.183719, atol=1e-3)
+
+
+def test_the_moment_estimate_has_a_derivative(x64):
+    def share(x):
+        return anderson.moments(x, LABELS).params["weight"][0]
+
+    direction = np.cos(np.arange(24))
+    gradient = jax.jit(jax.grad(share))(X)
+    assert_allclose(gradient @ direction, central_difference(share, X, direction), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", [anderson.fit, anderson.moments])
+def test_it_lowers_for_cuda(x64, method):
+    function = jax.jit(lambda x: method(x, LABELS).stderr["weight"])
+    assert jax.export.export(function, platforms=["cuda"])(X).platforms == ("cuda",)
