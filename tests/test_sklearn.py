@@ -21,7 +21,7 @@ X = B[:, None]
 
 # The checks feed several columns of a few random rows, which hold no mixture to find.
 @pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
-@parametrize_with_checks([MixtureModel(n_components=1, column=0)])
+@parametrize_with_checks([MixtureModel(column=0)])
 def test_the_estimator_checks(estimator, check):
     check(estimator)
 

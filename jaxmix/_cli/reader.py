@@ -201,16 +201,11 @@ def _gather(
         if _is_total(cells) and _is_dropped(number, options, notes):
             continue
         usual = usual or len(cells)
-        if found.delimiter and not len(cells) == usual == named:
+        if found.delimiter and (len(cells) < named or "".join(cells[width:]).strip()):
+            raise _misfit(number, len(cells), named, found.delimiter)
+        if found.delimiter == "," and len(cells) != usual:
             # An empty last cell may have been pushed there by a comma inside a number.
-            shifted = found.delimiter == "," and len(cells) != usual
-            if len(cells) < named or "".join(cells[width:]).strip() or shifted:
-                raise _misfit(
-                    number,
-                    len(cells),
-                    named if len(cells) < named or not shifted else usual,
-                    found.delimiter,
-                )
+            raise _misfit(number, len(cells), usual, found.delimiter)
         cells += [""] * (width - len(cells))
         flat.append(number)
         flat += map(cells.__getitem__, places)
