@@ -116,9 +116,13 @@ def _moments(args: Namespace, table: Table) -> list[Outcome]:
 class _Frame:
     """Named columns, with as much of a data frame as the library reads."""
 
-    columns: list[str]
+    names: list[str]
     arrays: list[np.ndarray]
     dtypes = ()
+
+    @property
+    def columns(self) -> list[str]:
+        return self.names
 
     def get_columns(self) -> list[np.ndarray]:
         return self.arrays
