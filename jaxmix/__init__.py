@@ -6,47 +6,26 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
-_HOMES = {
-    "_front.frames": ("fit_groups",),
-    "_front.mixture": ("fit", "fit_many", "loglik"),
-    "_front.mixture_fit": ("MixtureFit",),
-    "_front.result": ("Fit",),
-    "_front.selection": ("lr_test", "select"),
-    "_model.families.base": ("Family",),
-    "_model.families.compound": ("Compound",),
-    "_model.families.continuous": ("Exponential", "Gamma", "LogNormal", "Normal", "Weibull"),
-    "_model.families.counts": (
-        "Binomial",
-        "BorelTanner",
-        "GeneralizedNegativeBinomial",
-        "GeneralizedPoisson",
-        "LogSeries",
-        "NegativeBinomial",
-        "NeymanA",
-        "Poisson",
-    ),
-    "_model.families.series": ("PowerSeries", "ZeroTruncated"),
-    "_model.sample": ("Sample",),
-    "_model.status": ("FitWarning", "Status"),
-}
-_MODULES = ("anderson", "cohen", "datasets", "lifetest", "mpsd")
-
-__all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
-
 if TYPE_CHECKING:
-    from jaxmix._front.mixture import fit as fit
-    from jaxmix._front.mixture import fit_many as fit_many
-    from jaxmix._front.mixture import loglik as loglik
+    from jaxmix import anderson as anderson
+    from jaxmix import cohen as cohen
+    from jaxmix import datasets as datasets
+    from jaxmix import lifetest as lifetest
+    from jaxmix import mpsd as mpsd
+    from jaxmix._public import *  # noqa: F403
 else:
+    _MODULES = ("anderson", "cohen", "datasets", "lifetest", "mpsd")
 
     def __getattr__(name: str) -> Any:
-        if name in _MODULES or name == "sklearn":
+        if name in (*_MODULES, "sklearn"):
             return importlib.import_module(f"jaxmix.{name}")
-        for home, names in _HOMES.items():
-            if name in names:
-                globals()[name] = getattr(importlib.import_module(f"jaxmix.{home}"), name)
-                return globals()[name]
-        raise AttributeError(f"module 'jaxmix' has no attribute {name!r}")
+        if name == "__all__" or not name.startswith("_"):
+            public = importlib.import_module("jaxmix._public")
+            globals().update({key: getattr(public, key) for key in public.__all__})
+            globals()["__all__"] = [*public.__all__, *_MODULES]
+        if name not in globals():
+            raise AttributeError(f"module 'jaxmix' has no attribute {name!r}")
+        return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__getattr__("__all__"), "__version__"]

@@ -65,8 +65,7 @@ def run_many(
     if devices is not None and not (isinstance(devices, Sequence) and devices):
         raise ValueError(f"devices must be a list such as jax.devices(), not {devices!r}")
     total = len(datasets) if isinstance(datasets, Sized) else total
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = 1 if devices else cores or 1
+    workers = 1 if devices else _cores()
     most, room = _CHUNK[strategy_for(devices)]
     if total is not None and strategy_for(devices) == "loop":
         most = min(most, max(1, -(-total // (2 * workers))))
@@ -89,6 +88,10 @@ def solve_chunk(estimator: Estimator, devices: Any, many: bool, chunk: Sequence[
     with host():
         groups = estimator.prepare_many(chunk)
         return [(g.members, solve_group(estimator, g.inputs, devices, many)) for g in groups]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _first(contents: Any) -> Any:

@@ -40,7 +40,7 @@ def assess(constrain: Callable[[Array], Params], x: Array, local: Local) -> Curv
     The likelihood is flat along a coordinate that has walked out to its boundary, and also
     along one that the data do not determine; distance from the origin tells them apart.
     """
-    inverse = inverse_information(local) if x.size else local.information
+    inverse = inverse_information(local)
     jacobian = jax.jacfwd(lambda x: flatten(constrain(x)))(x)
     variance = jnp.diag(inverse)
     weak = ~((variance > 0) & (variance < _WEAK_STDERR**2))

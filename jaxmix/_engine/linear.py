@@ -23,6 +23,8 @@ def solve_definite(matrices: Array, right: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def invert(matrix: Array) -> Array:
     """The inverse of a symmetric matrix that is positive definite, or nearly so."""
+    if not matrix.size:
+        return matrix
     if len(matrix) > _SMALL:
         return jnp.linalg.inv(matrix)
     return _eliminate(matrix[None], jnp.eye(len(matrix), dtype=matrix.dtype)[None])[0][0]

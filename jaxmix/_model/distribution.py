@@ -119,8 +119,8 @@ def quantile(family: Family, params: Params, p: Array, reach: int) -> Array:
     low, high = family.support
     if family.discrete:
         low = 0.0 if has_atom(params) else low
-        top = jnp.full(p.shape, min(high, reach or 2.0**50) + 0.5)
-        x = jnp.round(find_root(lambda x: excess(jnp.floor(x)) + 1e-14, low - 0.5, top))
+        bottom, top = jnp.full(p.shape, low - 0.5), min(high, reach or 2.0**50) + 0.5
+        x = jnp.round(find_root(lambda x: excess(jnp.floor(x)) + 1e-14, bottom, top))
     else:
         u = find_root(lambda u: excess(spread_over(family, u)), jnp.full(p.shape, -80.0), 80.0)
         x = spread_over(family, u)

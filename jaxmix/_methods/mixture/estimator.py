@@ -20,7 +20,7 @@ from jaxmix._methods.mixture.chart import Chart
 from jaxmix._methods.mixture.guide import Guide, make_guide
 from jaxmix._methods.mixture.inputs import Inputs
 from jaxmix._methods.mixture.search import Plan, Search, search
-from jaxmix._methods.mixture.starts import make_start, whole_fit
+from jaxmix._methods.mixture.starts import make_start, misfit, whole_fit
 from jaxmix._model.constraints import REAL, Params, Space, unconstrain
 from jaxmix._model.families.base import Family, defines
 from jaxmix._model.numerics import as_float
@@ -149,7 +149,14 @@ class Mixture(SampleEstimator):
         def is_spike(x: Array) -> Array:
             return degeneracy.has_spike(self.family, self.space, chart.constrain(x), table)
 
-        plan = Plan(start, is_spike, spreads, k + atom, self.n_init, has_init, self.solver)
+        def deviance(x: Array) -> Array:
+            if len(self.family.constraints) == 1:  # without a spread, no component can nest
+                return jnp.zeros(())
+            return misfit(self.family, guide, chart.constrain(x))
+
+        plan = Plan(
+            start, is_spike, deviance, spreads, k + atom, self.n_init, has_init, self.solver
+        )
         return search(chart.likelihood(table, reach, fast), plan, size)
 
     def _movable(self, table: Table) -> Array:

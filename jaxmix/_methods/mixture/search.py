@@ -13,15 +13,18 @@ from jaxmix._engine.newton import Local, Peak, select
 from jaxmix._methods.mixture.starts import FIRST_CUTS
 
 _SAME = 1e-3  # log-likelihoods this close count as one optimum
-_MOST_STARTS = 600
+_CLOSE = 8.0  # an optimum this near the best makes it worth looking for more
+_MISFIT = 45.0
+_MOST_STARTS = 1000
 COLLAPSED = 22.0  # a spread this many e-folds from the data's own has shrunk to a point
 
 
 class Plan(NamedTuple):
     """What the search needs to know about a model."""
 
-    start: Callable[[Array, Array], Array]  # from the start's number and the best point so far
+    start: Callable[[Array, Array], Array]  # from the start's number and a good point to move from
     is_spike: Callable[[Array], Array]
+    misfit: Callable[[Array], Array]
     spreads: np.ndarray  # which coordinates can collapse
     n_components: int
     n_init: Array  # 0 lets the search decide
@@ -38,8 +41,10 @@ class Search(NamedTuple):
     n_starts: Array
     n_best: Array
     last_gain: Array  # the number of the start that last improved on the best
-    rivals: Array  # whether some start ended on another optimum
+    runner_up: Array  # the highest log-likelihood at which a start ended elsewhere
+    recent: Array  # the last such point that was close to the best
     vagueness: Array  # the largest standard error of `best`, in chart units
+    misfit: Array
 
 
 def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
@@ -52,13 +57,15 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
             return (gain < 0.1) & (jnp.abs(here.value + gain - record) < 0.1 * gain)
 
         def abandon(x: Array, here: Local, gain: Array) -> Array:
-            beaten = (gain < 1e-5) & (here.value < record - _SAME)
+            beaten = (gain < 3e-3) & (here.value + 100 * gain < record - _SAME)
             return is_repeat(here, gain) | beaten | has_collapsed(x)
 
         def has_collapsed(x: Array) -> Array:
             return ((jnp.abs(x) > COLLAPSED) & plan.spreads).any()
 
-        start = plan.start(state.n_starts, state.best.x)
+        # Moves from a near rival reach optima that differ from the best in two components.
+        base = jnp.where(state.n_starts % 3 == 2, state.recent, state.best.x)
+        start = plan.start(state.n_starts, base)
         peak = climb(likelihood, start, plan.solver, abandon=abandon)
         value = peak.local.value
         repeat = is_repeat(peak.local, peak.gain) | (jnp.abs(value - record) < _SAME)
@@ -66,15 +73,19 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
         margin = _SAME * (state.best.converged.astype(float) - peak.converged) + 1e-9
         higher = (value > record + margin) | (state.n_starts == 0)
 
-        def inspect() -> tuple[Array, Array]:
+        def inspect() -> tuple[Array, Array, Array]:
             variance = jnp.abs(jnp.diag(inverse_information(peak.local)))
-            return plan.is_spike(peak.x) | has_collapsed(peak.x), jnp.sqrt(variance.max(initial=0))
+            spike = plan.is_spike(peak.x) | has_collapsed(peak.x)
+            return spike, jnp.sqrt(variance.max(initial=0)), plan.misfit(peak.x)
 
-        spike, vagueness = lax.cond(higher, inspect, lambda: (jnp.array(False), state.vagueness))
+        unchanged = jnp.array(False), state.vagueness, state.misfit
+        spike, vagueness, misfit = lax.cond(higher, inspect, lambda: unchanged)
         usable = value > -1e25
         better_spike = state.spike & ~(value <= state.best.local.value)
         wins = (higher & usable & (~spike | better_spike)) | (state.n_starts == 0)
         advance = wins & ~spike & ~repeat
+        other = jnp.where(advance, record, jnp.where(repeat | spike, -jnp.inf, value))
+        near = (jnp.abs(value - record) < _CLOSE / 3) & ~repeat & ~spike & (peak.gain < 1)
         return Search(
             best=select(wins, peak, state.best),
             spike=jnp.where(wins, spike | ~usable, state.spike),
@@ -82,34 +93,36 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
             n_starts=state.n_starts + 1,
             n_best=jnp.where(advance, 1, state.n_best + repeat),
             last_gain=jnp.where(advance, state.n_starts, state.last_gain),
-            rivals=state.rivals | ((state.n_starts > 0) & ~repeat),
+            runner_up=jnp.fmax(state.runner_up, other),
+            recent=jnp.where(near | wins, peak.x, state.recent),
             vagueness=jnp.where(wins, vagueness, state.vagueness),
+            misfit=jnp.where(wins, misfit, state.misfit),
         )
 
     def goes_on(state: Search) -> Array:
-        clean = state.best.converged & ~state.spike
-        wanted = jnp.where(clean, _starts_wanted(state, plan), _patience(plan) + state.last_gain)
-        wanted = jnp.where(plan.has_init & clean & (state.vagueness < 100), 1, wanted)
-        return state.n_starts < jnp.where(
-            plan.n_init > 0, plan.n_init, wanted.clip(1, _MOST_STARTS)
-        )
+        return state.n_starts < jnp.where(plan.n_init > 0, plan.n_init, _starts_wanted(state, plan))
 
     zeros, no, none = jnp.zeros(size), jnp.array(False), jnp.array(0)
     nowhere = Local(jnp.array(-jnp.inf, float), zeros, jnp.eye(size), zeros)
     blank = Peak(zeros, nowhere, jnp.zeros(()), no)
-    first = Search(blank, ~no, no, none, none, none, no, jnp.array(jnp.inf, float))
+    first = Search(blank, ~no, no, none, none, none, nowhere.value, zeros, *[-nowhere.value] * 2)
     return lax.while_loop(goes_on, attempt, first)
 
 
-def _patience(plan: Plan) -> int:
-    """How many starts in a row must fail to improve on a doubtful fit."""
-    return 4 if plan.n_components == 1 else 40 * (plan.n_components - 1)
-
-
 def _starts_wanted(state: Search, plan: Plan) -> Array:
-    """Few starts suffice when they all agree on a sharp peak with two components at most."""
-    full = _patience(plan) + state.last_gain
-    if plan.n_components > 2:
-        return full
-    short = jnp.minimum(FIRST_CUTS + jnp.floor(10 * state.vagueness**2), full).astype(int)
-    return jnp.where(state.rivals, full, short)
+    """How long to search, judged by what has been found.
+
+    Chance clumps of a few points are hard to find, but raise the likelihood only a little. So
+    a sharp peak far above every other needs few starts, and the fewest if all of them agree.
+    """
+    extra, best = plan.n_components - 1, state.best.local.value
+    sound = state.best.converged & ~state.spike
+    in_doubt = ~sound | (state.runner_up > best - _CLOSE) | ~(state.vagueness < 1)
+    wanted = state.last_gain + jnp.where(in_doubt, 4 + 28 * extra**2, 4 + 16 * extra)
+    # A model that does not describe the data has many ways to compromise.
+    wrong = ~(state.misfit < _MISFIT) & (extra > 0)
+    wanted = jnp.where(wrong, jnp.maximum(wanted, state.last_gain + 64), wanted)
+    unanimous = ~in_doubt & ~wrong & (state.n_best == state.n_starts) & (extra <= 1)
+    wanted = jnp.where(unanimous, FIRST_CUTS + 8 * state.vagueness**2 // 1, wanted)
+    wanted = jnp.where(plan.has_init & sound & (state.vagueness < 100), 1, wanted)
+    return jnp.minimum(wanted, _MOST_STARTS)

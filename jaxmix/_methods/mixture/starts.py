@@ -5,6 +5,8 @@ starts cut the sorted data into runs. The others move one component of the best 
 a clump that the fit misses, or into a side, the core or the tails of another component.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +16,7 @@ from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import components
 from jaxmix._model.families.base import Family, weighted_start
 from jaxmix._model.families.tails import log_density
+from jaxmix._model.numerics import LOG_ZERO
 
 FIRST_CUTS = 3  # starts that cut the data, before any move
 
@@ -29,7 +32,7 @@ def make_start(
 ) -> Params:
     """Start number `index`; a move begins from the parameters `best`."""
     u = _quasi_random(index, seed, k + 4)
-    is_cut = (index < FIRST_CUTS) | (index % 4 == 0)
+    is_cut = (index < FIRST_CUTS) | (index % 6 == 0)
     shares = jnp.ones((1, guide.x.size))
     if k > 1:
         shares = lax.cond(
@@ -47,6 +50,35 @@ def make_start(
     return {name: value if name == "weight" else value[:k] for name, value in params.items()}
 
 
+def misfit(family: Family, guide: Guide, params: Params) -> Array:
+    """A deviance over 16 runs of rows: about 16 if the mixture describes the data."""
+    expected = _expected(family, guide, _log_joint(family, guide, params))
+    seen, due = (
+        jnp.pad(counts, (0, -counts.size % 16)).reshape(16, -1).sum(1) + 1e-9
+        for counts in (guide.weights, expected)
+    )
+    return 2 * (seen * jnp.log(seen / due)).sum()
+
+
+def _log_joint(family: Family, guide: Guide, params: Params) -> Array:
+    x = jnp.round(guide.x) if family.discrete else guide.x
+    terms = log_density(family, components(params), x)
+    terms += jnp.log(params["weight"][: len(terms), None])
+    return jnp.where(terms > LOG_ZERO, terms, LOG_ZERO)
+
+
+def _expected(family: Family, guide: Guide, terms: Array) -> Array:
+    """The weight that the mixture expects about each row: its density times the row's room."""
+    used = guide.weights > 0
+    room: Any = 1.0
+    if not family.discrete:  # the nearer neighbour, since the other may lie across a gulf
+        gaps = jnp.diff(guide.x)
+        gaps = jnp.pad(jnp.where(gaps > 0, gaps, guide.sd), 1, "edge")
+        room = jnp.minimum(gaps[1:], gaps[:-1])
+    expected = jnp.where(used, jnp.exp(terms).sum(0) * room, 0.0)
+    return expected * guide.weights.sum() / expected.sum()
+
+
 def _cut(guide: Guide, k: int, index: Array, u: Array) -> Array:
     """Runs of the sorted rows, along a scale between rank and value."""
     even = np.arange(1, k) / k
@@ -58,25 +90,21 @@ def _cut(guide: Guide, k: int, index: Array, u: Array) -> Array:
     place = guide.rank + blend * (value - guide.rank)
     run = sum((place > cut).astype(int) for cut in cuts)
     # Rotate and reverse the runs, for components that labels or held values tell apart.
-    turn = index // 4
+    turn = index // 6
     owner = (jnp.where(turn // k % 2 == 1, -1, 1) * np.arange(k) + turn) % k
     return (run == owner[:, None]).astype(float)
 
 
 def _move(family: Family, guide: Guide, k: int, index: Array, u: Array, best: Params) -> Array:
     """The best fit's shares, with one component taken out and put somewhere else."""
-    x = jnp.round(guide.x) if family.discrete else guide.x
-    terms = log_density(family, components(best), x) + jnp.log(best["weight"][:k, None])
-    terms = jnp.nan_to_num(terms, nan=-1e30, neginf=-1e30)
+    terms = _log_joint(family, guide, best)
     moved = (np.arange(k) == jnp.floor(k * u[0]))[:, None]
     top = jnp.where(moved, -jnp.inf, terms).max(0)
     others = jnp.where(moved, 0.0, jnp.exp(jnp.minimum(terms - top, 0.0)))
-    total = others.sum(0)
-    others /= total
+    others /= others.sum(0)
 
     def clump() -> Array:
-        # Expect the rows where the components that stay put them.
-        return _clump(guide, family, jnp.exp(top) * total, u)
+        return _clump(guide, family, _expected(family, guide, terms), index, u)
 
     def within() -> Array:
         parent = jnp.floor(k * u[0] + 1 + jnp.floor((k - 1) * u[1])) % k
@@ -93,16 +121,12 @@ def _move(family: Family, guide: Guide, k: int, index: Array, u: Array, best: Pa
     return jnp.where(moved, taken, others * (1 - taken))
 
 
-def _clump(guide: Guide, family: Family, density: Array, u: Array) -> Array:
-    """The share of each row in a run that holds more weight than `density` expects."""
-    x, weights, n = guide.x, guide.weights, guide.x.size
+def _clump(guide: Guide, family: Family, expected: Array, index: Array, u: Array) -> Array:
+    """The share of each row in a run that holds more weight than expected."""
+    weights, n = guide.weights, guide.x.size
     count, total = jnp.sum(weights > 0), weights.sum()
-    gaps = jnp.maximum(jnp.diff(x, prepend=x[:1]), 0.0)
-    room = jnp.where(weights > 0, 1.0 if family.discrete else (gaps + jnp.roll(gaps, -1)) / 2, 0.0)
-    expected = density * room
-    expected *= total / (expected.sum() + 1e-30)
     shortest = 1.0 if family.discrete else 3.0
-    length = jnp.round(shortest * jnp.maximum(0.4 * count / shortest, 1.0) ** u[1]).astype(int)
+    length = jnp.round(shortest * jnp.maximum(0.5 * count / shortest, 1.0) ** u[1]).astype(int)
 
     def in_runs(values: Array) -> Array:
         running = running_sum(values)
@@ -111,9 +135,9 @@ def _clump(guide: Guide, family: Family, density: Array, u: Array) -> Array:
 
     seen, due = in_runs(weights), in_runs(expected) + 1e-6 * total / count
     excess = jnp.where(seen > due, seen * jnp.log(seen / due) - seen + due, 0.0)
-    # Perturbing the scores lets later starts try the lesser clumps.
-    wave = 1 + jnp.sin(2 * np.pi * (guide.rank * (1 + 4 * u[2]) + u[3]))
-    first = jnp.argmax(excess * (1 + 4 * u[4] * wave**2))
+    # Looking in only a part of the range lets later starts try the lesser clumps.
+    in_view = (index == FIRST_CUTS) | ((guide.rank + u[3]) % 1 < 0.08 + u[2] ** 2)
+    first = jnp.argmax(jnp.where(in_view, excess + 1e-9, 0.0))
     share = jnp.clip(1 - due[first] / (seen[first] + 1e-30), 0.3, 0.99)
     return share * ((np.arange(n) >= first) & (np.arange(n) < first + length))
 

@@ -1,0 +1,154 @@
+"""Choosing the number of components."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxmix._engine.boundary import warn
+from jaxmix._engine.progress import progress
+from jaxmix._front.mixture import LikelihoodFit
+from jaxmix._front.summary import Summary
+from jaxmix._inference.bootstrap import MAX_REPLICATES
+from jaxmix._inference.selection import RatioTest, ratio_test
+from jaxmix._methods.mixture.options import MAX_COMPONENTS, configure
+from jaxmix._model.columns import whole_number
+from jaxmix._model.families.base import Family
+from jaxmix._model.sample import Sample, as_sample, frequencies
+from jaxmix._model.status import FitWarning, Status
+
+_CRITERIA = ("aic", "bic", "icl")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Selection:
+    """Fits with each number of components, and the criteria that compare them.
+
+    Attributes:
+        fits: The fits, from the fewest components up.
+        table: Columns n_components, loglik, n_params, aic, bic, icl and status.
+        criterion: The column by which `best` is chosen.
+    """
+
+    fits: tuple[LikelihoodFit, ...]
+    table: dict[str, np.ndarray]
+    criterion: str
+
+    @property
+    def best(self) -> LikelihoodFit:
+        """The converged fit with the lowest criterion."""
+        converged = [fit.converged for fit in self.fits]
+        return self.fits[int(np.argmin(np.where(converged, self.table[self.criterion], np.inf)))]
+
+    def summary(self) -> str:
+        """The table as text, with the best fit starred."""
+        return self._summary().text()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def _summary(self) -> Summary:
+        rows = [["k", "log-likelihood", "parameters", "AIC", "BIC", "ICL", "status"]]
+        for i, fit in enumerate(self.fits):
+            k = f"{self.table['n_components'][i]}{' *' * (fit is self.best)}"
+            scores = [f"{self.table[name][i]:.2f}" for name in _CRITERIA]
+            rows.append([k, f"{fit.loglik:.3f}", str(fit.n_params), *scores, fit.status.name])
+        status = self.best.status
+        trouble = [f"{status.name}: {status.message}"] if status else []
+        title = f"Number of {self.best.family!r} components"
+        return Summary(title, trouble, rows, [f"* lowest {self.criterion.upper()}"])
+
+
+def select(
+    family: Family, data: Any, max_components: int = 5, *, criterion: str = "bic", **options: Any
+) -> Selection:
+    """Fit 1 to `max_components` components, and compare them by AIC, BIC and ICL.
+
+    Lower is better. ICL adds to BIC a penalty for overlap, and so prefers components that are
+    distinct clusters. Sizes that the data cannot support are left out, and a warning is raised
+    only if the chosen fit is flagged.
+
+    Args:
+        family: The components' family.
+        data: Values, or a `Sample`.
+        max_components: The most components to try.
+        criterion: "aic", "bic" or "icl".
+        **options: Any option of `fit`.
+    """
+    if criterion not in _CRITERIA:
+        raise ValueError(f"criterion is {criterion!r}; it must be one of {_CRITERIA}")
+    most, sample = (
+        whole_number("max_components", max_components, 1, MAX_COMPONENTS),
+        as_sample(data),
+    )
+    estimators = [configure(family, k, **options) for k in range(1, most + 1)]
+    fits, errors = [], []
+    for estimator in progress(((1, e) for e in estimators), most, "choosing k"):
+        try:
+            fits.append(_quiet_fit(estimator, sample))
+        except ValueError as error:
+            errors.append(error)
+    if not fits:
+        raise errors[0]
+    names = ("loglik", "n_params", "aic", "bic")
+    table = {
+        "n_components": np.array([fit._estimator.n_components for fit in fits]),
+        **{name: np.array([getattr(fit, name) for fit in fits]) for name in names},
+        "icl": np.array([_icl(fit, sample) for fit in fits]),
+        "status": np.array([fit.status.name for fit in fits]),
+    }
+    selection = Selection(tuple(fits), table, criterion)
+    if (status := selection.best.status) != Status.OK:
+        warn(f"{status.name}: {status.message}")
+    return selection
+
+
+def lr_test(
+    family: Family,
+    data: Any,
+    n_components: int,
+    *,
+    n_boot: int = 999,
+    seed: int = 0,
+    **options: Any,
+) -> RatioTest:
+    """Test `n_components` against one more, by the bootstrap (McLachlan, 1987).
+
+    The chi-square limit does not hold for mixtures, so the null distribution is simulated from
+    the smaller fit, under the same censoring, bins and truncation.
+
+    Args:
+        family: The components' family.
+        data: Values, or a `Sample`.
+        n_components: The number of components under the null hypothesis.
+        n_boot: How many data sets to simulate.
+        seed: The seed of the simulation.
+        **options: Any other option of `fit`.
+
+    Returns:
+        `statistic`, `pvalue`, `n_failed` and the `replicates`.
+    """
+    n_boot, sample = whole_number("n_boot", n_boot, 1, MAX_REPLICATES), as_sample(data)
+    smaller = configure(family, n_components, **options)
+    estimators = smaller, configure(family, smaller.n_components + 1, **options)
+    null, larger = (_quiet_fit(estimator, sample) for estimator in estimators)
+    null._problem("the test")
+    if not larger.converged:
+        warn(f"The larger model failed, so it counts as no gain. {larger.status.message}")
+    return ratio_test(estimators, (null._estimate, larger._estimate), sample, n_boot, seed)
+
+
+def _quiet_fit(estimator: Any, sample: Sample) -> LikelihoodFit:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        return LikelihoodFit._of(estimator, sample)
+
+
+def _icl(fit: LikelihoodFit, sample: Sample) -> float:
+    """BIC with each row assigned to its likeliest component (Biernacki et al., 2000)."""
+    used = frequencies(sample) > 0
+    return fit.bic - 2 * frequencies(sample)[used] @ np.log(fit.predict_proba(sample)[used].max(-1))

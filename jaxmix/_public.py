@@ -1,0 +1,54 @@
+"""The top-level names of the package."""
+
+from jaxmix._front.frames import fit_groups
+from jaxmix._front.mixture import fit, fit_many, loglik
+from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._front.result import Fit
+from jaxmix._front.selection import lr_test, select
+from jaxmix._model.families.base import Family
+from jaxmix._model.families.compound import Compound
+from jaxmix._model.families.continuous import Exponential, Gamma, LogNormal, Normal, Weibull
+from jaxmix._model.families.counts import (
+    Binomial,
+    BorelTanner,
+    GeneralizedNegativeBinomial,
+    GeneralizedPoisson,
+    LogSeries,
+    NegativeBinomial,
+    NeymanA,
+    Poisson,
+)
+from jaxmix._model.families.series import PowerSeries, ZeroTruncated
+from jaxmix._model.sample import Sample
+from jaxmix._model.status import FitWarning, Status
+
+__all__ = [
+    "Binomial",
+    "BorelTanner",
+    "Compound",
+    "Exponential",
+    "Family",
+    "Fit",
+    "FitWarning",
+    "Gamma",
+    "GeneralizedNegativeBinomial",
+    "GeneralizedPoisson",
+    "LogNormal",
+    "LogSeries",
+    "MixtureFit",
+    "NegativeBinomial",
+    "NeymanA",
+    "Normal",
+    "Poisson",
+    "PowerSeries",
+    "Sample",
+    "Status",
+    "Weibull",
+    "ZeroTruncated",
+    "fit",
+    "fit_groups",
+    "fit_many",
+    "loglik",
+    "lr_test",
+    "select",
+]

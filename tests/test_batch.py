@@ -1,0 +1,160 @@
+"""Batches: lengths, iterators, compilations, devices and executors."""
+
+import io
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmix as jm
+from jaxmix._engine import batch, lanes, progress
+from jaxmix._methods.mixture.estimator import Mixture
+
+NORMAL = jm.Normal()
+
+
+def draw(seed, n=100):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=n) + (5 + seed % 3) * (rng.random(n) < 0.4)
+
+
+def assert_equal_to_singles(fits, datasets, family=NORMAL):
+    assert len(fits) == len(datasets)
+    for fit, data in zip(fits, datasets, strict=True):
+        single = jm.fit(family, data, 2)
+        for name in single.params:
+            np.testing.assert_allclose(fit.params[name], single.params[name], rtol=1e-8)
+            np.testing.assert_allclose(fit.stderr[name], single.stderr[name], rtol=1e-5)
+
+
+def test_any_lengths_in_order_with_few_compilations(monkeypatch):
+    traces, solve = [], Mixture.solve
+    monkeypatch.setattr(Mixture, "solve", lambda *args: traces.append(1) or solve(*args))
+    datasets = [draw(n, n) for n in np.random.default_rng(0).integers(100, 1001, 50)]
+    assert_equal_to_singles(jm.fit_many(NORMAL, datasets, 2), datasets)
+    assert len(traces) <= 5
+
+
+def test_a_large_batch_takes_the_tuned_program():
+    datasets = np.stack([draw(seed) for seed in range(300)])
+    fits = jm.fit_many(NORMAL, datasets, 2)
+    assert fits.cov.shape == (300, 6, 6)
+    assert_equal_to_singles(fits[::20], datasets[::20])
+    assert fits[[3, 1]][1].bootstrap(10).n_failed == 0
+    first = jax.tree.map(lambda leaf: leaf[0], fits)
+    assert first.loglik == fits.loglik[0]
+
+
+def test_a_two_dimensional_sample_and_a_list_of_samples():
+    rng = np.random.default_rng(1)
+    life = rng.exponential(np.where(rng.random((210, 100)) < 0.5, 1, 60))
+    time, event = np.minimum(life, 150), life < 150
+    samples = [jm.Sample.censored(*row) for row in zip(time, event, strict=True)]
+    for datasets in (jm.Sample.censored(time, event), samples):
+        fits = jm.fit_many(jm.Exponential(), datasets, 2)
+        assert_equal_to_singles(fits[:8], samples[:8], jm.Exponential())
+
+
+def test_an_iterator_is_read_a_few_chunks_at_a_time(monkeypatch):
+    made, solved, ahead = [0], [0], []
+
+    def datasets():
+        buffer = np.empty(100)
+        for made[0] in range(2000):
+            ahead.append(made[0] - solved[0])
+            buffer[:] = draw(made[0] % 7)
+            yield buffer
+
+    def counted(*args, solve=batch.solve_chunk):
+        result = solve(*args)
+        solved[0] += len(args[-1])
+        return result
+
+    monkeypatch.setattr(batch, "solve_chunk", counted)
+    monkeypatch.setattr(batch, "_cores", lambda: 2)
+    fits = jm.fit_many(NORMAL, datasets(), 2, n_init=1)
+    assert max(ahead) <= 5 * 128
+    np.testing.assert_array_equal(fits.loglik, np.resize(fits.loglik[:7], 2000))
+    assert np.unique(fits.loglik).size == 7
+
+
+def test_the_wide_strategy_of_accelerators(monkeypatch):
+    datasets = [draw(seed) for seed in range(11)]
+    with monkeypatch.context() as patch:
+        patch.setattr(lanes, "strategy_for", lambda devices: "wide")
+        fits = jm.fit_many(NORMAL, datasets, 2)
+    assert_equal_to_singles(fits, datasets)
+
+
+def test_sharding_over_several_devices():
+    script = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 3)
+import jaxmix as jm
+rng = np.random.default_rng(0)
+data = rng.normal(size=(400, 30)) + rng.uniform(6, 30, (400, 1)) * (np.arange(30) % 3 == 0)
+data[5] = np.nan
+sharded, plain = (jm.fit_many(jm.Normal(), data, 2, devices=d) for d in (jax.devices(), None))
+assert len(jax.devices()) == 3 and sharded.converged.sum() == 399
+for a, b in zip(jax.tree.leaves(sharded), jax.tree.leaves(plain)):
+    np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9)
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)
+
+
+def test_an_executor_whose_task_fails_once():
+    class Flaky(ThreadPoolExecutor):
+        calls = 0
+
+        def submit(self, function, *args):
+            self.calls += 1
+            return super().submit(function if self.calls != 2 else lambda _: 1 / 0, *args)
+
+    datasets = [draw(seed) for seed in range(9)]
+    with Flaky(2) as executor:
+        assert_equal_to_singles(jm.fit_many(NORMAL, datasets, 2, executor=executor), datasets)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_a_dask_cluster_that_loses_a_worker():
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster) as client:
+        victim = min(client.run(os.getpid).values())
+
+        def datasets():
+            for seed in range(700):
+                if seed == 400:
+                    os.kill(victim, 9)
+                yield draw(seed)
+
+        remote = jm.fit_many(NORMAL, datasets(), 2, executor=client.get_executor())
+        assert victim not in client.run(os.getpid).values()
+    local = jm.fit_many(NORMAL, [draw(seed) for seed in range(700)], 2)
+    np.testing.assert_array_equal(remote.params["mean"], local.params["mean"])
+
+
+@pytest.mark.parametrize("datasets", [draw(0), [1.0, 2.0], [], {"a": draw(0)}, np.ones((2, 2, 2))])
+def test_what_is_not_a_batch(datasets):
+    with pytest.raises(ValueError, match="data set"):
+        jm.fit_many(NORMAL, datasets, 2)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_DELAY", -1)
+    jm.fit_many(NORMAL, [draw(0), draw(1)], 2)
+    assert ("2/2" in stream.getvalue()) == terminal

@@ -1,0 +1,103 @@
+"""The maximiser, the implicit derivative and the covariance, on problems with known answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmix import Status
+from jaxmix._engine.covariance import assess
+from jaxmix._engine.implicit import attach
+from jaxmix._engine.linear import invert, solve_definite
+from jaxmix._engine.maximize import Likelihood, maximize
+from jaxmix._engine.newton import by_autodiff, newton
+from jaxmix._model.constraints import POSITIVE, UNIT, Block, Space
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def likelihood_of(space, loglik):
+    def value(x):
+        return loglik(space.constrain(x))
+
+    return Likelihood(value, by_autodiff(value), space.constrain, space.unconstrain)
+
+
+@pytest.mark.parametrize("solver", ["newton", "lbfgs"])
+def test_multinomial_estimates_and_covariance(solver):
+    counts = np.array([30.0, 50.0, 20.0])
+    space = Space((Block("p", (3,), UNIT, simplex=True),))
+    likelihood = likelihood_of(space, lambda params: counts @ jnp.log(params["p"]))
+    peak, reached = maximize(likelihood, jnp.array([[3.0, -4.0], [0.0, 0.0]]), solver)
+    p = counts / 100
+    assert peak.converged
+    assert reached == 2
+    np.testing.assert_allclose(space.constrain(peak.x)["p"], p, rtol=1e-9)
+    cov, status, _ = assess(space.constrain, peak.x, peak.local)
+    assert status == Status.OK
+    np.testing.assert_allclose(cov, (np.diag(p) - np.outer(p, p)) / 100, rtol=1e-5)
+
+
+def test_a_boundary_is_told_from_a_ridge():
+    space = Space((Block("a", (2,), POSITIVE),))
+
+    def verdict(loglik):
+        peak = newton(likelihood_of(space, lambda params: loglik(*params["a"])).local, jnp.ones(2))
+        assert peak.converged
+        return assess(space.constrain, peak.x, peak.local)
+
+    edge = verdict(lambda a, b: -10 * a + 5 * jnp.log(b) - b)
+    assert edge.status == Status.BOUNDARY
+    assert edge.doubtful.tolist() == [True, False]
+    assert verdict(lambda a, b: 5 * jnp.log(a * b) - a * b).status == Status.SINGULAR
+
+
+def test_curved_valley_and_saddle():
+    valley = by_autodiff(lambda x: -100 * (x[1] - x[0] ** 2) ** 2 - (1 - x[0]) ** 2)
+    np.testing.assert_allclose(newton(valley, jnp.array([-1.2, 1.0])).x, 1, atol=1e-8)
+    saddle = by_autodiff(lambda x: -((x[0] ** 2 - 1) ** 2) - x[1] ** 2)
+    np.testing.assert_allclose(np.abs(newton(saddle, jnp.zeros(2)).x), [1, 0], atol=1e-8)
+
+
+def test_no_convergence_without_a_peak():
+    assert not newton(by_autodiff(lambda x: x.sum()), jnp.zeros(1)).converged
+    assert not newton(by_autodiff(lambda x: jnp.log(-1 - x @ x)), jnp.zeros(1)).converged
+
+
+@pytest.mark.parametrize("size", [1, 6, 40])
+def test_linear_algebra(size):
+    rng = np.random.default_rng(size)
+    root, right = rng.normal(size=(size, 2 * size)), rng.normal(size=(size, 2))
+    matrix = root @ root.T
+    solved, definite = solve_definite(jnp.stack([matrix, matrix - 1e3 * np.eye(size)]), right)
+    assert definite.tolist() == [True, False]
+    np.testing.assert_allclose(solved[0], np.linalg.solve(matrix, right), rtol=1e-8)
+    np.testing.assert_allclose(invert(matrix) @ matrix, np.eye(size), atol=1e-10)
+
+
+def test_implicit_derivative_when_ill_conditioned():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+    matrix = axes * np.logspace(0, 8, 6) @ axes.T
+
+    def solution(b):
+        return attach(lambda x: matrix @ x - b, jnp.zeros(6))
+
+    np.testing.assert_allclose(jax.jacrev(solution)(jnp.zeros(6)), np.linalg.inv(matrix), 1e-6)
+
+
+def test_space_round_trip():
+    space = Space(
+        (
+            Block("weight", (4,), UNIT, simplex=True, held=(1,)),
+            Block("mean", (3,), held=(0,)),
+            Block("sd", (3,), POSITIVE, shared=True),
+        )
+    )
+    held = {"weight": jnp.array([np.nan, 0.4, np.nan, np.nan]), "mean": jnp.array([7, np.nan, 0])}
+    x = jnp.array([0.3, -1.0, 2.0, -3.0, 0.5])
+    params = space.constrain(x, held)
+    assert space.size == 5
+    assert params["weight"].sum() == pytest.approx(1)
+    assert (params["weight"][1], params["mean"][0]) == (0.4, 7)
+    np.testing.assert_allclose(params["sd"], np.exp(0.5))
+    np.testing.assert_allclose(space.unconstrain(params), x)
