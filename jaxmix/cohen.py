@@ -121,7 +121,8 @@ class CohenFit(MixtureFit):
     def _title(self) -> str:
         estimator = self._estimator
         if isinstance(estimator, Matching):
-            return f"Two normals by moments ({estimator.case if self._is_batch else self.case})"
+            case = estimator.case if self._is_batch else self.case or estimator.case
+            return f"Two normals by moments ({case})"
         method = "minimum chi-square" if estimator.by_chi2 else "maximum likelihood"
         return f"Two normals by conditional {method}"
 

@@ -23,21 +23,20 @@ def draw(estimator: Any, estimate: Estimate, data: Sample, title: str, ax: Any) 
         inputs = judge.prepare(data)
 
         def scan(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """Scores at r, with the marks in place of its first entries."""
-            values = np.asarray(score_curve(judge, inputs, np.append(marks, r[marks.size :])))
+            """The scores at the marks, and at r."""
+            values = np.asarray(score_curve(judge, inputs, np.append(marks, r)))
             return values[: marks.size], values[marks.size :]
 
         r = np.asarray(admissible_values(judge, inputs, np.linspace(-9, 9, 400)))
         if np.isnan(r).all():
             raise ValueError("no two normals with distinct means have these four moments")
         marked, values = scan(r)
-        r = r[marks.size :]
         floor = np.nanmin(np.append(marked, values.max())) - _DEPTH
         # A large sample has a narrow peak, so scan again over the part that is in view.
         shown = np.flatnonzero(values > floor)
         view = np.append(r[np.clip([shown[0] - 1, shown[-1] + 1], 0, r.size - 1)], marks)
-        r = np.linspace(np.nanmin(view), np.nanmax(view), 400 - marks.size)
-        values = scan(np.append(marks, r))[1]
+        r = np.linspace(np.nanmin(view), np.nanmax(view), r.size)
+        values = scan(r)[1]
 
     factor, ax = -2 if by_chi2 else 1, new_axes(ax)
     ax.plot(r, factor * np.where(values > floor - _DEPTH, values, np.nan))

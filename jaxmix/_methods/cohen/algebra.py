@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxmix._methods.cohen.polynomials import cubic_root, unit_roots
 from jaxmix._model.constraints import Params
-from jaxmix._model.numerics import epsilon, find_root
+from jaxmix._model.numerics import as_float, epsilon, find_root
 
 
 class Moments(NamedTuple):
@@ -60,6 +60,7 @@ class Pair(NamedTuple):
         return (self.weight * (m**6 + 15 * m**4 * s + 45 * m**2 * s**2 + 15 * s**3)).sum()
 
 
+@jax.jit
 def on_curve(r: Array, nu: Moments) -> Pair:
     """The pair with this r and the first four moments: (29), then (25) to (28)."""
     v = _product(r, nu)
@@ -73,6 +74,7 @@ def has_curve(nu: Moments) -> Array:
     return equal_sd(nu).admissible
 
 
+@jax.jit
 def equal_sd(nu: Moments) -> Pair:
     """The one pair on the curve whose variances are equal: (34) to (36)."""
     v = -cubic_root(jnp.zeros_like(nu.nu3), nu.k4 / 2, nu.nu3**2 / 2)
@@ -149,11 +151,11 @@ def admissible_stretch(nu: Moments) -> Stretch:
     return Stretch(unit, low, high)
 
 
-def scan_points() -> np.ndarray:
+def scan_points() -> Array:
     """Logits for a scan of the stretch: even steps, then ever closer to the two edges."""
     share = np.arange(1, 73) / 73
     tail = np.linspace(4.8, -0.55 * np.log(epsilon()), 16)
-    return np.concatenate([-tail[::-1], np.log(share / (1 - share)), tail])
+    return as_float(np.concatenate([-tail[::-1], np.log(share / (1 - share)), tail]))
 
 
 def is_bimodal(params: Params) -> Array:

@@ -58,6 +58,7 @@ class Conditional(CohenEstimator):
             )
             yield last - first < 5, message
 
+    @jax.jit
     def score(self, r: Array, nu: Moments, data: Standard) -> Array:
         """The log-likelihood, or minus half of chi-square; -inf where r is not admissible."""
         pair = on_curve(r, nu)
@@ -66,7 +67,7 @@ class Conditional(CohenEstimator):
         return jnp.where(pair.admissible, value, -jnp.inf)
 
     def locate(self, data: Standard, nu: Moments) -> Solution:
-        stretch, nodes = admissible_stretch(nu), as_float(scan_points())
+        stretch, nodes = admissible_stretch(nu), scan_points()
 
         def score(x: Array) -> Array:
             return self.score(stretch.r(jnp.clip(x, nodes[0] - 1, nodes[-1] + 1)), nu, data)

@@ -66,7 +66,7 @@ class CohenEstimator(MomentEstimator):
         status = first_status(
             (~inputs.valid, Status.INVALID_DATA),
             (void, Status.NO_SOLUTION),
-            (found.status != Status.OK, found.status),  # type: ignore[arg-type]
+            (found.status != Status.OK, found.status),
             (looks_normal | is_vague(self.space, params, cov), Status.WEAKLY_IDENTIFIED),
         )
         extras: dict[str, Any] = {"r": data.scale * pair.offset.sum()}

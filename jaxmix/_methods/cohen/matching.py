@@ -41,8 +41,9 @@ class Matching(CohenEstimator):
 
     def locate(self, data: Standard, nu: Moments) -> Solution:
         auto = self.case == "auto"
-        case = _choose_case(nu, data.weights.sum(), self.significance) if auto else self._code
-        extras = {"case": jnp.int32(case), "n_params": jnp.asarray(_SIZES)[case]}
+        n_obs = data.weights.sum()
+        case = jnp.int32(_choose_case(nu, n_obs, self.significance) if auto else self._code)
+        extras = {"case": case, "n_params": jnp.asarray(_SIZES)[case]}
         if self.case not in ("general", "auto"):
             special = _SPECIAL[self._code - 1]
             return Solution(0 * nu.mean, lambda r, *_: r, lambda _, nu: special(nu), 0, extras)

@@ -48,11 +48,13 @@ class Standard(NamedTuple):
         ranges = ranges and ranges._replace(weights=weights[cut:])
         return self._replace(table=Table(exact, ranges, None))
 
+    @jax.jit
     def loglik(self, params: Params) -> Array:
         """The log-likelihood in the data's own units, of parameters in standard units."""
         exact = 0.0 if self.table.exact is None else self.table.exact.weights.sum()
         return table_loglik(Normal(), params, self.table, 0) - exact * jnp.log(self.scale)
 
+    @jax.jit
     def expected(self, params: Params) -> Array:
         """The expected count in each bin."""
         bins: Any = self.table.ranges
@@ -63,6 +65,7 @@ class Standard(NamedTuple):
         tails = lax.erfc(side * z / math.sqrt(2)) / 2
         return bins.weights.sum() * (side * (tails[0] - tails[1]) * params["weight"]).sum(1)
 
+    @jax.jit
     def chi_square(self, expected: Array) -> Array:
         """Pearson's statistic, with the end bins pooled."""
         cell = jnp.clip(jnp.arange(expected.size), *end_cells(self.weights, jnp))
@@ -106,6 +109,7 @@ def standardize(table: Table, sheppard: Any) -> Standard:
     return Standard(table, jnp.stack(powers), centre, scale)
 
 
+@jax.jit
 def central(raw: Array) -> Moments:
     """Central moments from the moments about zero."""
     order = np.arange(7)

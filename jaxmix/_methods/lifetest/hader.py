@@ -27,9 +27,7 @@ from jaxmix._model.numerics import as_float, find_root
 from jaxmix._model.sample import Sample, faults, frequencies, upper_ends
 from jaxmix._model.status import Status
 
-_SIDES = np.array([1.0, -1.0])
 _FARTHEST = 36.0  # a logit of k at which k, or 1 - k, no longer matters
-_SCAN = np.sinh(np.linspace(-1, 1, 161) * np.arcsinh(_FARTHEST / 4)) * 4
 _FAR_OUT = 24.0  # where the coordinates of a weight of zero and an infinite mean stop
 
 
@@ -77,7 +75,7 @@ class MendenhallHader(SampleEstimator):
         weight, rate = select(pooled, _pooled(test), _given(logit, test))
         absent, instant = test.failures == 0, (test.failures > 0) & (test.times == 0)
         # A type that neither failed nor is needed among the survivors has a weight of zero.
-        weight = jnp.where(absent & (_SIDES * logit < 1 - _FARTHEST), 0.0, weight)
+        weight = jnp.where(absent & (_both(logit) < 1 - _FARTHEST), 0.0, weight)
         weight /= weight.sum()
         lasting = rate == 0
         mean = jnp.where(lasting, jnp.inf, unit / jnp.where(lasting, 1.0, rate))
@@ -128,15 +126,20 @@ class MendenhallHader(SampleEstimator):
 
 def _standardize(test: Tally) -> tuple[Tally, Array]:
     """The test in units of its mean time between failures, and that unit."""
-    test = Tally(*map(as_float, test[:4]), test.valid)
+    test = jax.tree.map(as_float, test)
     exposure = test.times.sum() + test.survivors * test.cutoff
     unit = lax.stop_gradient(exposure / test.failures.sum())
     return test._replace(times=test.times / unit, cutoff=test.cutoff / unit), unit
 
 
+def _both(logit: Array) -> Array:
+    """The logit of each type's share, from the first's."""
+    return jnp.stack([logit, -logit])
+
+
 def _given(logit: Array, test: Tally) -> tuple[Array, Array]:
     """The weights and the failure rates for a given k: (49) to (51)."""
-    living = test.survivors * jax.nn.sigmoid(_SIDES * logit)
+    living = test.survivors * jax.nn.sigmoid(_both(logit))
     units, exposure = test.failures + living, test.times + living * test.cutoff
     return units / units.sum(), test.failures / jnp.where(exposure > 0, exposure, 1.0)
 
@@ -187,7 +190,8 @@ def _best_root(test: Tally, ordered: bool) -> tuple[Array, Array, Array]:
 
     start = _truncated_start(test)
     start_logit = jnp.clip(jax.scipy.special.logit(start), -_FARTHEST, _FARTHEST)
-    nodes = jnp.append(_SCAN, jnp.array([-_FARTHEST - 2, _FARTHEST + 2, start_logit])).sort()
+    scan = 4 * np.sinh(np.linspace(-1, 1, 161) * np.arcsinh(_FARTHEST / 4))
+    nodes = jnp.append(scan, jnp.array([-_FARTHEST - 2, _FARTHEST + 2, start_logit])).sort()
     rising = excess(nodes) > 0
     falls = rising[:-1] & ~rising[1:]
     cells = jnp.nonzero(falls, size=3, fill_value=jnp.argmax(falls))[0]
@@ -208,11 +212,11 @@ def _likelihood(inputs: Tally, ordered: bool) -> Likelihood:
         return jnp.stack([x[1], x[1] + jax.nn.softplus(x[2])]) if ordered else x[1:]
 
     def value(x: Array) -> Array:
-        fit = _loglik(jax.nn.sigmoid(_SIDES * x[0]), jnp.exp(-log_means(x)), test)
+        fit = _loglik(jax.nn.sigmoid(_both(x[0])), jnp.exp(-log_means(x)), test)
         return fit - test.failures.sum() * jnp.log(unit)
 
     def constrain(x: Array) -> Params:
-        return {"weight": jax.nn.sigmoid(_SIDES * x[0]), "mean": unit * jnp.exp(log_means(x))}
+        return {"weight": jax.nn.sigmoid(_both(x[0])), "mean": unit * jnp.exp(log_means(x))}
 
     def unconstrain(params: Params) -> Array:
         far = np.exp(_FAR_OUT)

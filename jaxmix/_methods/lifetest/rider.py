@@ -1,6 +1,7 @@
 """Rider's method of moments for two exponentials. Equation numbers are Miller's."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import factorial
+from scipy.special import comb
 
 from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, report, static
@@ -21,7 +22,6 @@ from jaxmix._model.sample import Sample, frequencies, upper_ends
 from jaxmix._model.status import Status
 from jaxmix._model.table import Table
 
-_ORDERS = np.arange(1, 4)
 _OVERDISPERSED = 1.645  # the one-sided 5% point of the normal
 
 
@@ -56,8 +56,7 @@ class Rider(MomentEstimator):
         x = rows.lower / unit
         table = Table(rows._replace(lower=x), None, None)
         # Moments over factorials: the moments of the distribution of the two means.
-        raw = jnp.stack([rows.weights @ x**k for k in _ORDERS.tolist()]) / n_obs
-        raw /= factorial(_ORDERS)
+        raw = jnp.stack([rows.weights @ x**k / math.factorial(k) for k in (1, 2, 3)]) / n_obs
         weight = None if self.weight is None else self._shorter_weight(raw, table)
         params = _dissect(raw, weight)
         jacobian = jax.jacfwd(lambda raw: flatten(_dissect(raw, weight)))(raw)
@@ -115,6 +114,6 @@ def _dissect(raw: Array, weight: Array | None) -> Params:
 def _moment_covariance(params: Params) -> Array:
     """The covariance of x^k / k! under the fitted mixture: (30) to (32), and a third moment."""
     own = jnp.stack([params["weight"] @ params["mean"] ** k for k in range(7)])
-    sums = _ORDERS + _ORDERS[:, None]
-    ways = factorial(sums) / np.outer(factorial(_ORDERS), factorial(_ORDERS))
-    return ways * own[sums] - jnp.outer(own[1:4], own[1:4])
+    orders = np.arange(1, 4)
+    sums = orders + orders[:, None]
+    return comb(sums, orders) * own[sums] - jnp.outer(own[1:4], own[1:4])
