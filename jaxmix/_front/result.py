@@ -315,7 +315,8 @@ class Fit:
             return Summary(f"{title}, n = {self.n_obs:.10g}", trouble, self._table(), self._facts())
         table = [["parameter", "5%", "median", "95%"]]
         for block in self._estimator.space.blocks if np.any(self.converged) else ():
-            spread = np.quantile(self.params[block.name][self.converged], [0.05, 0.5, 0.95], axis=0)
+            values = self.params[block.name][self.converged]  # some may be infinite
+            spread = np.quantile(values, [0.05, 0.5, 0.95], axis=0, method="nearest")
             for index in np.ndindex(block.shape):
                 cells = [f"{value:.4g}" for value in spread[(slice(None), *index)]]
                 table.append([f"{block.name}{list(index)}", *cells])

@@ -138,8 +138,11 @@ def mean_variance(family: Family, params: Params) -> tuple[Array, Array]:
         if not family.discrete:
             return jnp.asarray(jnp.inf), jnp.asarray(jnp.inf)
         means, variances = jnp.append(means, 0.0), jnp.append(variances, 0.0)
+    endless = jnp.isinf(means)  # such a component counts only if it has some weight
+    means, variances = jnp.where(endless, 0.0, means), jnp.where(endless, 0.0, variances)
+    beyond = jnp.where((endless & (params["weight"] > 0)).any(), jnp.inf, 0.0)
     mean = params["weight"] @ means
-    return mean, params["weight"] @ (variances + (means - mean) ** 2)
+    return mean + beyond, params["weight"] @ (variances + (means - mean) ** 2) + beyond
 
 
 def draw(family: Family, params: Params, source: np.ndarray, p: np.ndarray) -> np.ndarray:
