@@ -89,8 +89,6 @@ def peer(x, y, pool, *, make, resamples=0):
 
 def methods():
     found = {
-        # The digits have constant pixels, which need some penalty, however faint.
-        "L* on features": functools.partial(lstar, penalty=1e-6),
         "L*, penalty by cv": functools.partial(lstar, penalty="cv"),
         "L* on cross_scores": functools.partial(lstar, scores=True),
     }

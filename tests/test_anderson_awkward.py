@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from anderson_reference import coefficients, samples, three_classes
+from anderson_reference import coefficients, loglik, maximise, samples, three_classes
 from helpers import qn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
@@ -65,8 +65,10 @@ def test_separation_leaves_a_binomial_proportion():
         return 2 * np.diff(stats.binom.logpmf(3, 5, [share, 0.6]))[0] - stats.chi2.ppf(0.95, 1)
 
     limits = fit.confint()
-    ends = [optimize.brentq(excess, 0.6, end) for end in (0.01, 0.99)]
-    assert_allclose(limits["weight"][1], ends, atol=0.002)
+    assert_allclose(limits["weight"][1, 0], optimize.brentq(excess, 0.01, 0.6), atol=0.002)
+    # With finite slopes, the whole compound could have come from the second class.
+    _, alone = maximise(lambda v: loglik(np.array([0, 1]), v[None], *SEPARATED), [0, 0])
+    assert 2 * (fit.loglik - alone) < stats.chi2.ppf(0.95, 1) and limits["weight"][1, 1] == 1
     assert limits["coef"][0, 0, 0] == -np.inf < limits["coef"][0, 0, 1] < 0
     assert anderson.fit(*SEPARATED, penalty=0.5).status == Status.OK
 
@@ -178,7 +180,7 @@ def test_bad_parameters_are_named():
             anderson.log_lstar({**params, **change}, X, LABELS)
 
 
-@pytest.mark.parametrize("penalty", [0, 2])
+@pytest.mark.parametrize("penalty", [0, 0.3])
 def test_row_order_units_and_weights(penalty):
     x, labels = three_classes(sizes=(14, 14, 14, 42))
     rng = np.random.default_rng(0)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,10 +13,11 @@ from jaxmix._engine.estimator import Estimate
 from jaxmix._front.plots.anderson import draw_profile
 from jaxmix._front.result import Fit
 from jaxmix._front.summary import with_error
+from jaxmix._inference.delta import critical_value
 from jaxmix._methods.anderson import likelihood
 from jaxmix._methods.anderson.data import check_finite, check_proportions
 from jaxmix._methods.anderson.features import Terms, encode
-from jaxmix._methods.anderson.held import deviances
+from jaxmix._methods.anderson.held import deviances, widen
 from jaxmix._model.constraints import Params
 from jaxmix._model.numerics import as_float, is_traced
 from jaxmix._model.status import Status
@@ -39,9 +41,9 @@ class ProportionFit(Fit):
         """The classes, in the order of the weights: their names, or 0, 1, ..."""
         return self._name("classes") or tuple(range(self._estimator.n_classes))
 
-    def confint(self, *args: Any, **options: Any) -> Params:
+    def confint(self, level: float = 0.95, method: str = "auto", **options: Any) -> Params:
         """See `Fit.confint`. A proportion that is not identified gets [0, 1] by every method."""
-        limits = super().confint(*args, **options)
+        limits = super().confint(level, method, **options)
         if "confused" in self._estimate.extras:
             xp: Any = np if isinstance(limits["weight"], np.ndarray) else jnp
             flagged = xp.asarray(self._estimate.status == Status.NOT_IDENTIFIED.value)[..., None]
@@ -95,6 +97,18 @@ class CompoundFit(ProportionFit):
         if terms.quadratic == "rank_one":
             return count * (2 + len(terms.numeric) + sum(terms.numeric))
         return super().n_params
+
+    def confint(self, level: float = 0.95, method: str = "auto", **options: Any) -> Params:
+        """See `Fit.confint`. A proportion that is not identified gets [0, 1] by every method."""
+        if self._is_batch and method == "profile":
+            return self._each(lambda fit: fit.confint(level, method))
+        limits = super().confint(level, method, **options)
+        single = self._data is not None and not self._is_batch
+        flagged = single and self.converged and not self.stderr_valid
+        if (method == "profile" or (method == "auto" and flagged)) and self._extra("sizes")[-1]:
+            estimator, _, data = self._problem("a profile")
+            limits["weight"] = widen(estimator, data, limits["weight"], critical_value(level) ** 2)
+        return limits
 
     def predict_proba(self, x: Any, *, prior: Any = None) -> Any:
         """The probability of each class for new rows, as a last axis.
@@ -178,6 +192,7 @@ class CompoundFit(ProportionFit):
         return [*lines, f"log L* {self.loglik:.4f}{penalty}"]
 
 
+@jax.jit(static_argnums=0)
 def _posterior(terms: Terms, params: Params, _: Array, x: Array, prior: Array | None) -> Array:
     weight = as_float(params["weight"] if prior is None else prior)[:, None]
     scores = likelihood.raw_scores(params, terms.expand(as_float(x))[:, 1:])

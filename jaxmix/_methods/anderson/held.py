@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.optimize import brentq
 
 from jaxmix._engine.boundary import host
 from jaxmix._engine.newton import newton
@@ -17,6 +18,28 @@ def deviances(settled: Logistic, data: Data, weights: np.ndarray) -> np.ndarray:
     with host():
         inputs = settled.prepare(data)
         return np.array([_deviance(settled, inputs, row) for row in weights])
+
+
+def widen(settled: Logistic, data: Data, limits: np.ndarray, critical: float) -> np.ndarray:
+    """Intervals for the proportions, extended wherever a flatter log ratio fits well enough.
+
+    A walk from the estimate stays on its ridge, which need not be the highest one at the end.
+    """
+    limits, k = np.array(limits), len(limits)
+    with host():
+        inputs = settled.prepare(data)
+
+        def excess(share: float, s: int) -> float:
+            held = np.where(np.arange(k) == s, share, np.nan)
+            return float(_deviance(settled, inputs, held)) - critical
+
+        for s, side in np.ndindex(k, 2):
+            end = limits[s, side]
+            if end != side and excess(side, s) < 0:
+                limits[s, side] = side
+            elif end != side and excess(end, s) < -0.01:
+                limits[s, side] = brentq(excess, end, side, args=(s,), xtol=1e-7)
+    return limits
 
 
 @jax.jit
@@ -33,7 +56,7 @@ def _deviance(settled: Logistic, inputs: Inputs, weight: Array) -> Array:
     best = whole.unconstrain(settled.init)
     log_weight, coef = chart.unpack(best)
     # Far from the estimate, flatter slopes than its own may lead to a higher peak.
-    shrinks = jnp.array([1.0, 0.1 / chart.unit])
+    shrinks = jnp.append(np.array([0.0, 0.1, 0.4]) / chart.unit, 1.0)
     local = exact.profile(chart, settled.penalty, hold).local
 
     def climb(shrink: Array) -> Array:

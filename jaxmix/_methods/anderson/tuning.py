@@ -33,8 +33,9 @@ def choose_penalty(design: Design) -> Array:
             logits = likelihood.scores(peak.x.reshape(count, width), z) + log_share[:, None]
             members = labels == np.arange(count + 1)[:, None]
             fitted = jnp.exp(likelihood.log_posterior(logits))[:-1].T
-            part = jnp.minimum(weights, 1.0)[:, None, None]
-            leverage = part * jnp.einsum("ni,sitj,nj->nst", z, cov, z)
+            part = jnp.minimum(weights, 1.0)[:, None, None]  # one of a row's repeats
+            by_class = lax.map(lambda block: jnp.einsum("ni,itj,nj->nt", z, block, z), cov)
+            leverage = part * by_class.transpose(1, 0, 2)
             bend = fitted[:, :, None] * (np.eye(count) - fitted[:, None, :])
             pull = leverage @ (fitted - members[:-1].T)[:, :, None]
             move = jnp.linalg.solve(np.eye(count) - leverage @ bend, pull)[:, :, 0]
