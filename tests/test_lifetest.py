@@ -144,6 +144,9 @@ def test_a_type_that_never_fails_has_an_infinite_mean():
     assert 6 < lower < 100 and upper == np.inf and fit.sf(1e9) > 0.3
     late = flagged(Status.BOUNDARY, lifetest.mendenhall_hader, life_test([4, 5, 6], [], 2, 6.0))
     assert_allclose([*late.params["weight"], *late.params["mean"]], [1, 0, 9, np.inf])
+    assert fit.mean() == fit.variance() == np.inf and late.mean() == pytest.approx(9)
+    with pytest.warns(jm.FitWarning):
+        assert "inf" in lifetest.mendenhall_hader_many([fit._data, RADIOS]).summary()
 
 
 def test_profile_intervals_invert_the_likelihood_ratio():
