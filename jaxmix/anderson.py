@@ -15,7 +15,8 @@ from jaxmix._engine.batch import run_many
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.anderson_fit import CompoundFit, ProportionFit
 from jaxmix._methods.anderson import scores
-from jaxmix._methods.anderson.data import Unread, check_classes, check_params, peek, read
+from jaxmix._methods.anderson.base import Unread, peek
+from jaxmix._methods.anderson.data import check_classes, check_params, read
 from jaxmix._methods.anderson.estimator import Logistic
 from jaxmix._methods.anderson.likelihood import public_loglik
 from jaxmix._methods.anderson.moments import Moments

@@ -253,6 +253,15 @@ def test_both_bootstraps_keep_the_samples_and_agree_with_the_errors():
     assert_allclose(row(fit.bootstrap(400, parametric=True).stderr), row(fit.stderr), rtol=0.12)
 
 
+def test_the_moment_estimate_has_honest_errors():
+    x, labels = samples(qn(10, 2, 1), qn(10, 0, 1), np.append(qn(4, 2, 1), qn(8, 0, 1)))
+    fit = anderson.moments(x, labels, weights=np.full(32, 30))
+    variances = [np.var(x[labels == s]) / (30 * np.sum(labels == s)) for s in (0, 1, -1)]
+    stderr = np.sqrt(np.dot([1 / 9, 4 / 9, 1], variances)) / 2
+    assert_allclose([fit.params["weight"][0], fit.stderr["weight"][0]], [1 / 3, stderr])
+    assert_allclose(fit.bootstrap(400, parametric=True).stderr["weight"], stderr, rtol=0.12)
+
+
 def test_a_fit_pickles():
     fit = anderson.fit(X, LABELS)
     copy = pickle.loads(pickle.dumps(fit))

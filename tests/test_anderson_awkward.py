@@ -136,7 +136,7 @@ def test_a_penalty_admits_a_constant_column():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"x": np.append(X[:23], np.nan)}, "column 0: value nan at position 23 is missing"),
+        ({"x": np.append(X[:23], np.nan)}, "column 0 value nan at position 23 is missing"),
         ({"x": np.append(np.inf, X[1:])}, "value inf at position 0 is not finite"),
         ({"x": [*X[:5], "n/a", *X[6:]]}, "'n/a' at position 5 is not a number"),
         ({"x": [str(value) for value in X]}, "'1.15' at position 0 is not a number"),
@@ -239,7 +239,7 @@ def test_frames_carry_their_names(library):
         fit.predict_proba(table[["length"]])
     with pytest.raises(ValueError, match="'inches' is collinear with column 'cm'"):
         anderson.fit(frame({"cm": X, "inches": X / 2.54}), LABELS)
-    with pytest.raises(ValueError, match="column 'site': value nan at position 1 is missing"):
+    with pytest.raises(ValueError, match="column 'site' value nan at position 1 is missing"):
         anderson.fit(frame({"site": ["a", None, "b"]}), [0, 1, -1])
 
 

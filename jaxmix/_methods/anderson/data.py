@@ -2,20 +2,19 @@
 
 import dataclasses
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxmix._engine.estimator import Estimator, static
-from jaxmix._methods.anderson.features import Encoding, Terms, check_size, count_rows, encode, learn
+from jaxmix._engine.estimator import static
+from jaxmix._methods.anderson.features import Encoding, Terms, count_rows, encode, learn
 from jaxmix._model.columns import Fault, RowError, raise_first, to_labels, to_numbers, whole_number
 from jaxmix._model.constraints import Params
 from jaxmix._model.numerics import as_float, is_traced
-from jaxmix._model.table import bucket
 
 MAX_CLASSES = 50
 _COLLINEAR = 1e-11  # the share of a term's variance that the earlier terms must leave
@@ -87,7 +86,7 @@ def check_finite(x: np.ndarray, encoding: Encoding, used: Any = True) -> None:
     if np.isfinite(x).all():
         return
     for row, column in np.argwhere(~np.isfinite(x) & np.reshape(used, (-1, 1)))[:1]:
-        value = f"{encoding.describe(encoding.sources[column])}: value {x[row, column]}"
+        value = f"{encoding.describe(encoding.sources[column])} value {x[row, column]}"
         missing = "is missing; remove the row, or fit with dropna=True"
         remedy = missing if np.isnan(x[row, column]) else "is not finite; remove the row"
         raise RowError(value, int(row), remedy)
@@ -111,7 +110,7 @@ def check_rank(data: Data, terms: Terms) -> None:
     chosen = (labels >= 0) & (weights > 0)
     x, weights = x[chosen], weights[chosen]
     x -= x[0].copy()
-    x /= np.sqrt(np.einsum("ij,ij->j", x, x)) + 1e-300
+    x /= np.abs(x).max(0) + 1e-300
     z = terms.expand(x)[:, 1:] if terms.quadratic else x
     z -= weights @ z / weights.sum()
     z *= np.sqrt(weights)[:, None]
@@ -142,97 +141,6 @@ def clean(rows: Rows, n_classes: int) -> tuple[Rows, Any]:
     fine = (weights >= 0) & (weights < jnp.inf) & (labels >= -1) & (labels < n_classes)
     valid = (fine & (finite.all(1) | (weights == 0))).all()
     return Rows(jnp.where(finite, x, 0.0), labels, jnp.where(fine, weights, 0.0)), valid
-
-
-class Inputs(NamedTuple):
-    """What the estimators solve."""
-
-    rows: Rows
-    valid: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class CompoundEstimator(Estimator):
-    """What the estimators share: reading, padding and the design of separate samples."""
-
-    schema: Any
-    n_classes: int = dataclasses.field(metadata={"static": True})
-    terms: Terms = dataclasses.field(metadata={"static": True})
-
-    def convert(self, data: Any) -> Data:
-        if isinstance(data, Unread):
-            return data.read()
-        return data
-
-    def check(self, data: Data) -> None:
-        """Raise a ValueError if concrete data cannot be fitted."""
-        check_classes(data)
-
-    def prepare(self, data: Data) -> Inputs:
-        if data.schema != self.schema:
-            raise ValueError(
-                "the classes, columns or categories differ from those of most other data sets"
-            )
-        x, labels, weights = data.rows
-        check_size(len(x), self.terms.size - 1)
-        self.check(data)
-        rows = Rows(*(np.zeros((bucket(len(x)), *a.shape[1:]), a.dtype) for a in data.rows))
-        rows.x[: len(x)], rows.labels[: len(x)], rows.weights[: len(x)] = x, labels, weights
-        rows.x[rows.weights == 0] = x[np.argmax(weights > 0)]
-        return Inputs(rows, np.True_)
-
-    def trace(self, data: Data) -> Inputs:
-        check_size(len(data.rows.x), self.terms.size - 1)
-        return Inputs(*clean(data.rows, self.n_classes))
-
-    def frequencies(self, data: Data) -> np.ndarray:
-        return data.rows.weights
-
-    def reweight(self, data: Data, weights: Any) -> Data:
-        return dataclasses.replace(data, rows=data.rows._replace(weights=weights))
-
-    def strata(self, data: Data) -> np.ndarray:
-        return data.rows.labels
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Unread:
-    """One item of a batch with the options for reading it, so that a worker can do that."""
-
-    item: Any
-    options: tuple[tuple[str, Any], ...] = static()
-
-    @classmethod
-    def of(cls, item: Any, options: tuple[tuple[str, Any], ...], copy: bool) -> Self:
-        """The item, with `copy` if its iterator may reuse the arrays before they are read."""
-        if copy and isinstance(item, tuple | list):
-            item = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in item)
-        return cls(item, options)
-
-    def read(self) -> Data:
-        """The data set, or a ValueError."""
-        if not (isinstance(self.item, tuple | list) and len(self.item) in (2, 3)):
-            raise ValueError("each data set must be (x, labels) or (x, labels, weights)")
-        return read(*self.item, **dict(self.options))
-
-
-def peek(items: Iterator[Unread], count: int) -> tuple[list[Unread], Data]:
-    """The items taken to find `count` readable data sets, and the most typical of those."""
-    taken, found, errors = [], [], []
-    for item in items:
-        taken.append(item)
-        try:
-            data = item.read()
-            found.append(dataclasses.replace(data, rows=Rows(None, None, None)))
-        except ValueError as error:
-            errors.append(str(error))
-        if len(found) == count:
-            break
-    if not found:
-        raise ValueError(errors[0] if errors else "there are no data sets to fit")
-    # A set that lacks a class or a category loses a tie.
-    return taken, max(found, key=lambda d: (found.count(d), d.n_classes, len(d.encoding.sources)))
 
 
 def check_proportions(values: Any, count: int, name: str) -> Any:

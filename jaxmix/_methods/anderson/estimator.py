@@ -1,7 +1,6 @@
 """The maximum-likelihood estimator of a logistic compound."""
 
 import dataclasses
-from collections.abc import Iterator
 from numbers import Real
 from typing import Any, Self
 
@@ -16,7 +15,8 @@ from jaxmix._engine.estimator import Estimate, report, static
 from jaxmix._engine.implicit import attach
 from jaxmix._engine.maximize import Likelihood, check_solver
 from jaxmix._methods.anderson import exact, likelihood
-from jaxmix._methods.anderson.data import CompoundEstimator, Data, Inputs, Rows, check_rank
+from jaxmix._methods.anderson.base import CompoundEstimator, Inputs
+from jaxmix._methods.anderson.data import Data, check_rank
 from jaxmix._methods.anderson.design import Chart, Design
 from jaxmix._methods.anderson.diagnosis import diagnose
 from jaxmix._methods.anderson.features import MAX_TERMS, Terms
@@ -161,7 +161,6 @@ class Logistic(CompoundEstimator):
         return local.value, inverse_information(local)[:size, :size]
 
     def masses(self, estimate: Estimate, data: Data) -> np.ndarray:
-        """Each class's estimated distribution over the rows, as a column."""
         x, _, weights = data.rows
         params, sizes = estimate.params, estimate.extras["sizes"]
         totals = sizes[:-1] + params["weight"] * sizes[-1]
@@ -169,19 +168,6 @@ class Logistic(CompoundEstimator):
         logits = np.pad(z @ params["coef"].T + params["intercept"], [(0, 0), (0, 1)])
         masses = weights[:, None] * softmax(logits + np.log(totals), axis=1)
         return masses / masses.sum(0)
-
-    def simulate(self, estimate: Estimate, data: Data, rng: np.random.Generator) -> Iterator[Data]:
-        masses = self.masses(estimate, data)
-        sources = np.vstack([masses.T, masses @ estimate.params["weight"]])
-        sizes = np.ceil(np.round(estimate.extras["sizes"], 6)).astype(np.int64)
-        labels = np.append(np.arange(self.n_classes), -1)
-        while True:
-            counts = rng.multinomial(sizes, sources / sources.sum(1, keepdims=True))
-            # Some empty cells stay, so that replicates are padded to the size of the data.
-            kept = np.argsort(-counts.ravel())[: max(np.count_nonzero(counts), len(masses))]
-            sample, row = np.unravel_index(kept, counts.shape)
-            rows = Rows(data.rows.x[row], labels[sample], counts[sample, row].astype(float))
-            yield dataclasses.replace(data, rows=rows)
 
 
 def _space(k: int, terms: Terms) -> Space:

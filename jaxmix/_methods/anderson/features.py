@@ -140,7 +140,7 @@ def encode(x: Any, encoding: Encoding, used: Any = True) -> Any:
         raise ValueError("traced features cannot be categorical; pass indicator columns")
     parts = []
     for j, (column, levels) in enumerate(zip(table, encoding.levels, strict=True)):
-        subject = f"{encoding.describe(j)}: value"
+        subject = f"{encoding.describe(j)} value"
         if levels is None:
             parts.append(to_numbers(column, subject).astype(float)[:, None])
             continue

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from jaxmix._engine.boundary import host
 from jaxmix._engine.newton import newton
 from jaxmix._methods.anderson import exact
-from jaxmix._methods.anderson.data import Data, Inputs
+from jaxmix._methods.anderson.base import Inputs
+from jaxmix._methods.anderson.data import Data
 from jaxmix._methods.anderson.estimator import Logistic
 
 

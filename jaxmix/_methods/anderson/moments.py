@@ -10,7 +10,8 @@ from jax import lax
 
 from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, report
-from jaxmix._methods.anderson.data import CompoundEstimator, Data, Inputs, check_rank
+from jaxmix._methods.anderson.base import CompoundEstimator, Inputs
+from jaxmix._methods.anderson.data import Data, check_rank
 from jaxmix._methods.anderson.design import Design
 from jaxmix._methods.anderson.diagnosis import are_alike, separations
 from jaxmix._methods.anderson.features import Terms
