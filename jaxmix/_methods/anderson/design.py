@@ -18,7 +18,7 @@ from jaxmix._methods.anderson.features import Terms
 from jaxmix._model.constraints import Params
 from jaxmix._model.numerics import epsilon
 
-_BLOCK = 4096
+_BLOCK = 1024
 
 
 class Design(NamedTuple):
@@ -37,12 +37,16 @@ class Design(NamedTuple):
     def of(cls, rows: Rows, terms: Terms, n_classes: int) -> Self:
         """The design of clean rows."""
         x, labels, weights = rows
-        share = weights / weights.sum()
         pivot = lax.stop_gradient(x[jnp.argmax(weights)])  # a constant column becomes exactly 0
-        shift = share @ (x - pivot)
-        scale = lax.stop_gradient(share @ jnp.abs(x - pivot))
-        scale = jnp.where(scale > 0, scale, 1.0)
-        z = terms.expand((x - pivot - shift) / scale)
+        totals = sum_rows(lambda x, _, w: (w @ (x - pivot), w @ jnp.abs(x - pivot)), rows)
+        shift, scale = (total / weights.sum() for total in totals)
+        scale = lax.stop_gradient(jnp.where(scale > 0, scale, 1.0))
+
+        def expand(row: Array) -> Array:
+            return terms.expand((row[None] - pivot - shift) / scale)[0]
+
+        # In a loop, because XLA would otherwise build the matrix again for each of its uses.
+        z = lax.map(expand, x, batch_size=_BLOCK) if len(x) > _BLOCK else jax.vmap(expand)(x)
 
         affine = jnp.diag(jnp.append(1.0, 1 / scale)).at[1:, 0].set(-(pivot + shift) / scale)
         i, j = terms.factors

@@ -1,5 +1,7 @@
 """The exact profile with proportions held: the curve in θ, and tests of given proportions."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,7 @@ def widen(settled: Logistic, data: Data, limits: np.ndarray, critical: float) ->
     with host():
         inputs = settled.prepare(data)
 
-        def excess(share: float, s: int) -> float:
+        def excess(share: Any, s: int) -> float:
             held = np.where(np.arange(k) == s, share, np.nan)
             return float(_deviance(settled, inputs, held)) - critical
 

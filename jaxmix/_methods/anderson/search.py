@@ -11,7 +11,10 @@ from jaxmix._engine.maximize import Likelihood, climb
 from jaxmix._engine.newton import select
 from jaxmix._methods.anderson.design import Chart, Design
 
-_PLENTY = 250  # labelled rows per class and term, which leave the compound little say
+# Labelled rows per class and term that leave a single peak. Starts on small data cost little, so
+# there the bar is higher.
+_PLENTY, _PLENTY_IF_SMALL, _SMALL = 20, 250, 20_000
+_STEEP = 20.0  # a standardised slope that hints at separation
 _LARGE = 100  # coefficients, beyond which each start is dear
 _RESUMPTIONS = 2
 _LEANS = ((0.3, 1.5), (4.0, 1.0), (4.0, 3.0))
@@ -53,11 +56,12 @@ def search(
     guess = discriminant(design, penalty)
     matched = jnp.log(jnp.clip(jnp.nan_to_num(design.unmix(guess)[0]), 0.02, 1.0))
     has_init = ~jnp.isnan(init[0]).any()
-    plenty = (design.sizes.min() >= _PLENTY * guess.shape[1]) | (design.n_compound == 0)
+    bar = jnp.where(design.n_obs < _SMALL, _PLENTY_IF_SMALL, _PLENTY)
+    plenty = (design.sizes.min() >= bar * guess.shape[1]) | (design.n_compound == 0)
     plenty &= chart.terms.quadratic != "rank_one"
 
     def needed(best: Found) -> Array:
-        settled = plenty & best.converged & (best.log_weight.min() > -10)
+        settled = plenty & best.converged & (jnp.abs(best.coef[:, 1:]).max() < _STEEP)
         return jnp.where(has_init | settled, 1, len(plan))
 
     def advance(state: tuple[Array, Array, Found]) -> tuple[Array, Array, Found]:
