@@ -17,5 +17,4 @@ jm.fit(jm.Normal(), lengths, 3).plot(left)
 left.set(title="Three age classes of fish (simulated)", xlabel="length (cm)")
 jm.fit(jm.Exponential(), jm.datasets.arc1_radios(), 2).plot(right)
 right.set(title="Two kinds of failure in ARC-1 radios, censored", xlabel="hours")
-if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1], dpi=130)
+figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "fit.png", dpi=130)

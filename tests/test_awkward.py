@@ -187,7 +187,10 @@ def test_heavy_censoring():
     assert fit.status == Status.WEAKLY_IDENTIFIED
     assert fit.converged
     assert np.isfinite(fit.params["mean"]).all()
-    assert fit.confint()["weight"][0, 1] > 0.9
+    limits = fit.confint()  # either type may be the one that the survivors belong to
+    assert limits["weight"][0, 1] > 0.9
+    assert limits["mean"][0, 1] > 300
+    assert limits["mean"][1, 0] < 30
 
 
 def test_no_failures():

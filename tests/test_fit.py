@@ -131,7 +131,7 @@ def test_the_fast_path_equals_plain_autodiff(x64, family, k, cure):
 
 
 def test_a_large_sample_keeps_a_small_distant_group():
-    x = np.concatenate([qn(30000, 0, 1), qn(14, 40, 0.5)])
+    x = np.concatenate([qn(30000, 0, 1), qn(14, 1e7, 0.5)])
     fit = jm.fit(NORMAL, x, 2)
     np.testing.assert_allclose(fit.params["weight"] * x.size, [30000, 14], rtol=1e-8)
     np.testing.assert_allclose(fit.params["sd"], [x[:30000].std(), x[30000:].std()], rtol=1e-8)

@@ -96,6 +96,8 @@ def _cores() -> int:
 
 def _first(contents: Any) -> Any:
     """Enough of the data to tell whether it is traced, without walking a long list of lists."""
+    if isinstance(contents, Iterator):
+        return None
     if isinstance(contents, list):
         return [item for item in contents if not isinstance(item, list)]
     return contents

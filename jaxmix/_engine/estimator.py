@@ -13,6 +13,8 @@ from jaxmix._engine.maximize import Likelihood
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.status import UNSOLVED, Status
 
+Replicates = tuple[Params, Params]  # the parameters and the errors of stacked refits
+
 
 class Estimate(NamedTuple):
     """What every estimator computes; `extras` holds the arrays that are special to one."""
@@ -91,12 +93,16 @@ class Estimator:
         """The likelihood to profile; None if the estimator maximises no true likelihood."""
         return None
 
+    def rivals(self, inputs: Any, estimate: Estimate) -> list[Params]:
+        """Other peaks of the likelihood, which a confidence region may include."""
+        return []
+
     def restart(self, params: Params) -> Self:
         """This estimator started from `params`, so that a refit tracks the same solution."""
         return self
 
-    def align(self, replicates: Params, estimate: Estimate) -> Params:
-        """Stacked refits, relabelled to match `estimate`."""
+    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
+        """Refits relabelled to match `estimate`."""
         return replicates
 
     def frequencies(self, data: Any) -> np.ndarray:

@@ -36,11 +36,19 @@ class LikelihoodFit(MixtureFit):
         """How many of the starts reached the best value. One alone suggests a longer search."""
         return self._extra("n_best")
 
+    @property
+    def margin(self) -> Any:
+        """How far the log-likelihood exceeds the next best peak found; infinite if none was."""
+        return self._extra("margin")
+
     def _title(self) -> str:
         return f"{self._estimator.n_components}-component {self.family!r} mixture"
 
     def _facts(self) -> list[str]:
-        return [*super()._facts(), f"{self.n_best} of {self.n_starts} starts reached this optimum"]
+        search = f"{self.n_best} of {self.n_starts} starts reached this optimum"
+        if self.converged and self.margin < 2:
+            search += f"; another is only {self.margin:.2f} lower, so prefer profile intervals"
+        return [*super()._facts(), search]
 
 
 def fit(

@@ -2,19 +2,22 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmix._engine.batch import run_many
-from jaxmix._engine.boundary import host, warn
+from jaxmix._engine.boundary import evaluate, host, warn
 from jaxmix._engine.estimator import Estimate, Estimator, is_solved
-from jaxmix._inference.delta import check_level
+from jaxmix._inference.delta import check_level, critical_value, to_link
 from jaxmix._model.columns import whole_number
-from jaxmix._model.constraints import Params
+from jaxmix._model.constraints import Block, Params, Space, constrain
 
 MAX_REPLICATES = 10**6
+_ERRATIC = 1.5  # a bootstrap-t critical value this many times the normal one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,9 @@ class Bootstrap:
 
     params: Params
     n_failed: int
+    _errors: Params  # each replicate's own standard errors
+    _centre: Estimate
+    _space: Space
 
     @property
     def stderr(self) -> Params:
@@ -35,9 +41,29 @@ class Bootstrap:
         return {name: value.std(0, ddof=1) for name, value in self.params.items()}
 
     def confint(self, level: float = 0.95) -> Params:
-        """Percentile intervals, with a last axis (lower, upper)."""
+        """Intervals with a last axis (lower, upper).
+
+        They are symmetric bootstrap-t intervals on the unconstrained scale (Hall, 1988), whose
+        coverage is the better in small samples. Where the standard errors are too erratic to
+        studentise by, they are percentile intervals.
+        """
         check_level(level)
-        return {name: percentiles(value, level) for name, value in self.params.items()}
+        return {block.name: self._limits(block, level) for block in self._space.blocks}
+
+    def _limits(self, block: Block, level: float) -> np.ndarray:
+        name, bounds = block.name, block.bounds
+        links, spreads = evaluate(
+            lambda *a: to_link(*a, bounds), self.params[name], self._errors[name]
+        )
+        fitted = self._centre.params[name], self._centre.stderr[name]
+        centre, spread = evaluate(lambda *a: to_link(*a, bounds), *fitted)
+        with np.errstate(all="ignore"):
+            ratios = np.sort(np.abs(links - centre) / spreads, axis=0)  # NaN sorts last
+        critical = ratios[min(math.ceil((len(ratios) + 1) * level - 1e-9), len(ratios)) - 1]
+        ends = centre[..., None] + (critical * spread)[..., None] * [-1, 1]
+        studentised = evaluate(lambda u: constrain(u, bounds), ends)
+        regular = (critical < _ERRATIC * critical_value(level)) & (spread > 0)
+        return np.where(regular[..., None], studentised, percentiles(self.params[name], level))
 
     def __repr__(self) -> str:
         return f"Bootstrap({len(self.params['weight'])} replicates, {self.n_failed} failed)"
@@ -60,20 +86,21 @@ def resample(
         draws = (
             estimator.simulate(estimate, data, rng) if parametric else _rows(estimator, data, rng)
         )
+        # The data come first, for errors of the replicates' kind even if the fit's are sandwiches.
+        datasets = itertools.chain([data], itertools.islice(draws, n_boot))
         refits = run_many(
-            estimator.restart(estimate.params),
-            itertools.islice(draws, n_boot),
-            total=n_boot,
-            quiet=True,
+            estimator.restart(estimate.params), datasets, total=n_boot + 1, quiet=True
         )
-        solved = is_solved(refits.status)
-        kept = estimator.align({name: v[solved] for name, v in refits.params.items()}, estimate)
-    failed = n_boot - int(solved.sum())
-    if failed > n_boot - 2:
+    kept = 1 + np.flatnonzero(is_solved(refits.status[1:]))
+    failed = n_boot - kept.size
+    if kept.size < 2:
         raise ValueError(f"{failed} of {n_boot} bootstrap replicates failed; simplify the model")
     if failed > 0.02 * n_boot:
         warn(f"{failed} of {n_boot} bootstrap replicates failed; the intervals may be too narrow.")
-    return Bootstrap(kept, failed)
+    params, stderr = estimator.align((refits.params, refits.stderr), estimate)
+    centre = estimate._replace(stderr={name: value[0] for name, value in stderr.items()})
+    params, stderr = jax.tree.map(lambda a: a[kept], (params, stderr))
+    return Bootstrap(params, failed, stderr, centre, estimator.space)
 
 
 def _rows(estimator: Estimator, data: Any, rng: np.random.Generator) -> Iterator[Any]:

@@ -37,9 +37,14 @@ def critical_value(level: float) -> float:
     return float(ndtri(0.5 + level / 2))
 
 
+def to_link(value: Array, stderr: Array, bounds: Bounds) -> tuple[Array, Array]:
+    """A value and its standard error on the unconstrained scale."""
+    return jax.jvp(lambda x: unconstrain(x, bounds), (value,), (stderr,))
+
+
 def limits(value: Array, stderr: Array, bounds: Bounds, level: float) -> tuple[Array, Array]:
     """Limits that are symmetric on the unconstrained scale, and so stay within `bounds`."""
-    link, spread = jax.jvp(lambda x: unconstrain(x, bounds), (value,), (stderr,))
+    link, spread = to_link(value, stderr, bounds)
     reach = critical_value(level) * spread
     certain = (stderr == 0) | (jnp.isinf(link) & jnp.isfinite(stderr))
     lower, upper = (jnp.where(certain, value, constrain(link + r, bounds)) for r in (-reach, reach))

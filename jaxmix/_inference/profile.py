@@ -4,6 +4,7 @@ A stiff spring holds one parameter near a chosen value while the rest are maximi
 the spring settles is exactly on the profile, so one compiled program serves every parameter.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +17,12 @@ from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import Local, by_autodiff, newton, select
 from jaxmix._inference.delta import critical_value
-from jaxmix._model.constraints import Params, Space, constrain, flatten
+from jaxmix._model.constraints import Params, constrain, flatten
 
 _OPEN_AFTER = 45.0  # unconstrained units travelled without a fall in the likelihood
 _LOGIT_LIMIT = 25.0  # beyond this, a parameter with two bounds cannot be told from its bound
 _MOST_TRIALS = 40
+_SWEEPS = 3
 
 
 class _Trial(NamedTuple):
@@ -28,6 +30,7 @@ class _Trial(NamedTuple):
     root: Array  # the square root of twice the fall in log-likelihood
     link: Array  # where the parameter settled
     x: Array
+    start: Array  # for the next ascent
 
 
 def applies(estimator: Estimator) -> bool:
@@ -45,7 +48,7 @@ def intervals(estimator: Estimator, estimate: Estimate, data: Any, level: float)
     space = estimator.space
     with host():
         inputs = estimator.prepare(data)
-        links = _ends(estimator, inputs, estimate.params, critical_value(level))
+        links = _ends(estimator, inputs, estimate, critical_value(level))
         ends = space.unflatten(np.array(links))
         limits = {}
         for block in space.blocks:
@@ -57,62 +60,92 @@ def intervals(estimator: Estimator, estimate: Estimate, data: Any, level: float)
 
 
 @jax.jit
-def _ends(estimator: Estimator, inputs: Any, params: Params, z: float) -> Array:
-    space = estimator.space
-    likelihood = estimator.likelihood(inputs)
+def _ends(estimator: Estimator, inputs: Any, estimate: Estimate, z: float) -> Array:
+    """The two ends for every flattened parameter, on its unconstrained scale.
+
+    A ridge may bend so that one parameter's walk goes where another's could not. Each end
+    therefore sets out again from the most extreme point that any walk, or the search for the
+    estimate, found inside the region.
+    """
+    space, likelihood = estimator.space, estimator.likelihood(inputs)
     assert likelihood is not None
     blocks = space.sorted_blocks
     varies = np.concatenate([block.varies for block in blocks])
+    if not varies.any():
+        return jnp.zeros((varies.size, 2))
     boxed = np.concatenate([np.full(b.varies.size, np.isfinite(b.bounds).all()) for b in blocks])
-    x = likelihood.unconstrain(params)
-    peak = likelihood.local(x)
-    tasks = np.repeat(np.flatnonzero(varies), 2), np.tile([-1.0, 1.0], varies.sum())
+    indices, signs = np.repeat(np.flatnonzero(varies), 2), np.tile([-1.0, 1.0], varies.sum())
+    peaks = [estimate.params, *estimator.rivals(inputs, estimate)]
+    peaks = jax.vmap(likelihood.unconstrain)(jax.tree.map(lambda *a: jnp.stack(a), *peaks))
+    heights = lax.map(likelihood.value, peaks)
+    best, top = peaks[0], heights[0]
+    peaks = jnp.where((heights > top - z**2 / 2)[:, None], peaks, best)
+    inside = flatten(space.constrain(jnp.zeros(space.size), likelihood.constrain(best)))
 
-    def end(task: tuple[Array, Array]) -> Array:
-        index, sign = task
-        return _one_end(likelihood, space, x, peak, index, sign, jnp.asarray(boxed)[index], z)
+    def links(x: Array, wanted: Any) -> Array:
+        """The unwanted entries are kept off their bounds, where a link has no derivative."""
+        values = jnp.where(wanted, flatten(likelihood.constrain(x)), inside)
+        return flatten(space.link(space.unflatten(values)))
 
-    found = lax.map(end, tasks).reshape(-1, 2) if varies.any() else 0.0
-    return jnp.zeros((varies.size, 2)).at[np.flatnonzero(varies)].set(found)
+    def walk(task: tuple[Array, ...]) -> tuple[Array, Array]:
+        index, sign, is_boxed, origin, pending = task
+
+        def link(x: Array) -> Array:
+            return sign * links(x, jnp.arange(varies.size) == index)[index]
+
+        return _walk(likelihood, link, origin, top, z, is_boxed, pending)
+
+    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        ends, origins, pending, count = state
+        found, points = lax.map(walk, (indices, signs, boxed[indices], origins, pending))
+        ends = jnp.where(pending, jnp.maximum(found, ends), ends)
+        points = jnp.concatenate([points, peaks])
+        reach = signs * jax.vmap(links, (0, None))(points, varies)[:, indices]
+        reach = jnp.nan_to_num(reach, nan=-jnp.inf)
+        return ends, points[reach.argmax(0)], reach.max(0) > ends + 1e-6, count + 1
+
+    count = indices.size
+    first = jnp.full(count, -jnp.inf), jnp.tile(best, (count, 1)), jnp.ones(count, bool), 0
+    ends = lax.while_loop(lambda s: s[2].any() & (s[3] < _SWEEPS), sweep, first)[0] * signs
+    return jnp.zeros((varies.size, 2)).at[np.flatnonzero(varies)].set(ends.reshape(-1, 2))
 
 
-def _one_end(
+def _walk(
     likelihood: Likelihood,
-    space: Space,
-    best: Array,
-    peak: Local,
-    index: Array,
-    sign: Array,
-    boxed: Array,
+    link: Callable[[Array], Array],
+    origin: Array,
+    top: Array,
     z: float,
-) -> Array:
-    """Walk outward until the likelihood has fallen far enough, then close in on that point."""
+    boxed: Array,
+    pending: Array,
+) -> tuple[Array, Array]:
+    """Raise `link` until the likelihood has fallen far enough, then close in on that point.
 
-    def link(x: Array) -> Array:
-        values = flatten(likelihood.constrain(x))
-        chosen = jnp.arange(values.size) == index
-        # Keep the other entries off their bounds, where their links have no derivative.
-        safe = flatten(space.constrain(jnp.zeros(space.size), likelihood.constrain(best)))
-        return flatten(space.link(space.unflatten(jnp.where(chosen, values, safe))))[index]
+    Returns the link there, and the last point inside.
+    """
 
-    def loosen(x: Array, local: Local) -> Array:
-        """Pull in the coordinates that sit on a boundary, so that they can leave it."""
-        return jnp.where(jnp.abs(jnp.diag(local.information)) < 1e-3, jnp.clip(x, -6, 6), x)
+    def trial(distance: Array, x: Array, local: Local) -> _Trial:
+        fall = top - local.value
+        root = jnp.where(jnp.isnan(fall), jnp.inf, jnp.sqrt(2 * jnp.maximum(fall, 0)))
+        # Pull in the coordinates that sit on a boundary, so that they can leave it.
+        loose = jnp.where(jnp.abs(jnp.diag(local.information)) < 1e-3, jnp.clip(x, -6, 6), x)
+        return _Trial(distance, root, link(x), x, loose)
 
-    start = loosen(best, peak)
-    slope = jax.grad(link)(start)
-    curvature, axes = jnp.linalg.eigh(peak.information)
+    here = likelihood.local(origin)
+    first = trial(jnp.zeros(()), origin, here)
+    centre = jnp.where(boxed, jnp.clip(first.link, -_LOGIT_LIMIT, _LOGIT_LIMIT), first.link)
+    slope = jax.grad(link)(first.start)
+    curvature, axes = jnp.linalg.eigh(here.information)
     step = jnp.sqrt(((slope @ axes) ** 2 / (jnp.abs(curvature) + 1)).sum())
-    centre = jnp.where(boxed, jnp.clip(link(best), -_LOGIT_LIMIT, _LOGIT_LIMIT), link(best))
-    farthest = jnp.where(boxed, _LOGIT_LIMIT - sign * centre, _OPEN_AFTER * jnp.linalg.norm(slope))
+    farthest = jnp.where(boxed, _LOGIT_LIMIT - centre, _OPEN_AFTER * jnp.linalg.norm(slope))
 
     def settle(distance: Array, x: Array) -> _Trial:
-        anchor = centre + sign * distance
-        spring = by_autodiff(lambda x: -100 * ((link(x) - anchor) / step) ** 2)
-        held = newton(lambda x: jax.tree.map(jnp.add, likelihood.local(x), spring(x)), x)
-        fall = peak.value - held.local.value + spring(held.x).value
-        root = jnp.where(jnp.isnan(fall), jnp.inf, jnp.sqrt(2 * jnp.maximum(fall, 0)))
-        return _Trial(distance, root, link(held.x), loosen(held.x, held.local))
+        def spring(x: Array) -> Array:
+            return -100 * ((link(x) - centre - distance) / step) ** 2
+
+        pull = by_autodiff(spring)
+        held = newton(lambda x: jax.tree.map(jnp.add, likelihood.local(x), pull(x)), x)
+        return trial(distance, held.x, held.local._replace(value=held.local.value - spring(held.x)))
 
     def advance(state: tuple[_Trial, _Trial, Array]) -> tuple[_Trial, _Trial, Array]:
         inner, outer, count = state
@@ -122,17 +155,16 @@ def _one_end(
         share = (z - inner.root) / (outer.root - inner.root)
         share = jnp.where(count % 3 == 2, jnp.clip(share, 0.2, 0.8), jnp.clip(share, 1e-3, 0.999))
         between = inner.distance + share * (outer.distance - inner.distance)
-        new = settle(jnp.where(jnp.isinf(outer.distance), outward, between), inner.x)
+        new = settle(jnp.where(jnp.isinf(outer.distance), outward, between), inner.start)
         return select(new.root < z, new, inner), select(new.root < z, outer, new), count + 1
 
     def goes_on(state: tuple[_Trial, _Trial, Array]) -> Array:
         inner, outer, count = state
         close = (outer.root - z) * (z - inner.root) < 1e-6
-        return ~close & (inner.distance < farthest) & (count < _MOST_TRIALS)
+        return pending & ~close & (inner.distance < farthest) & (count < _MOST_TRIALS)
 
-    infinite = jnp.array(jnp.inf)
-    first = _Trial(0 * centre, 0 * centre, centre, start), _Trial(infinite, infinite, centre, start)
-    inner, outer, _ = lax.while_loop(goes_on, advance, (*first, jnp.array(0)))
-    share = (z - inner.root) / (outer.root - inner.root)
-    crossing = inner.link + share * (outer.link - inner.link)
-    return jnp.where(jnp.isinf(outer.root) | jnp.isnan(crossing), sign * jnp.inf, crossing)
+    first = first._replace(link=centre, root=jnp.minimum(first.root, z - 1e-9))
+    beyond = first._replace(distance=jnp.array(jnp.inf), root=jnp.array(jnp.inf))
+    inner, outer, _ = lax.while_loop(goes_on, advance, (first, beyond, jnp.array(0)))
+    crossing = inner.link + (z - inner.root) / (outer.root - inner.root) * (outer.link - inner.link)
+    return jnp.where(jnp.isinf(outer.root) | jnp.isnan(crossing), jnp.inf, crossing), inner.x

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import Stacked
-from jaxmix._engine.estimator import Estimate, Estimator
+from jaxmix._engine.estimator import Estimate, Estimator, Replicates
 from jaxmix._methods import design
 from jaxmix._model.columns import raise_first
 from jaxmix._model.constraints import Params
@@ -42,25 +42,25 @@ class SampleEstimator(Estimator):
     ) -> Iterator[Sample]:
         return design.simulate(self.family, estimate.params, data, rng)
 
-    def align(self, replicates: Params, estimate: Estimate) -> Params:
+    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
         """Match components by their parameters, each scaled by its spread over the refits."""
         from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
 
         names = list(self.family.constraints)
         k = len(estimate.params[names[0]])
         movable = np.flatnonzero(estimate.extras.get("movable", np.ones(k)))
-        if movable.size < 2 or not len(replicates["weight"]):
+        if movable.size < 2:
             return replicates
-        new, old = (_coordinates(self.family, p, movable) for p in (replicates, estimate.params))
+        new, old = (_coordinates(self.family, p, movable) for p in (replicates[0], estimate.params))
         with np.errstate(all="ignore"):
             nearest = np.abs(new[:, :, None] - old).min(1)
-            spread = np.median(nearest, axis=0) + 1e-9 * np.abs(old).max(0) + 1e-300
+            spread = np.nanmedian(nearest, axis=0) + 1e-9 * np.abs(old).max(0) + 1e-300
             cost = np.log1p(np.nan_to_num((new[:, None] - old[:, None]) / spread[:, None]) ** 2)
-        cost = np.minimum(cost, 1e3).sum(-1)
-        aligned = {name: np.array(value) for name, value in replicates.items()}
+        cost = np.fmin(cost, 1e3).sum(-1)
+        aligned = jax.tree.map(np.array, replicates)
         for i in np.flatnonzero((cost.argmin(-1) != np.arange(movable.size)).any(-1)):
             order = movable[linear_sum_assignment(cost[i])[1]]
-            for value in aligned.values():
+            for value in jax.tree.leaves(aligned):
                 value[i, movable] = value[i, order]
         return aligned
 

@@ -53,8 +53,8 @@ _MESSAGES = {
     ),
     Status.BOUNDARY: (
         "A parameter is on the boundary of its range (zero, one, or unbounded), where it has no "
-        "standard error. Use confint(method='profile') for a one-sided interval, or a simpler "
-        "model."
+        "standard error. Use confint(method='profile') for a one-sided interval (the bootstrap, "
+        "for a moment estimator), or a simpler model."
     ),
     Status.MERGED: (
         "Two components are the same, so their weights are arbitrary. Use fewer components."
@@ -65,7 +65,8 @@ _MESSAGES = {
     ),
     Status.WEAKLY_IDENTIFIED: (
         "Some parameters are only weakly identified, so standard errors would mislead. Use "
-        "confint(method='profile'), whose ends may be open, or a simpler model."
+        "confint(method='profile'), whose ends may be open (the bootstrap, for a moment "
+        "estimator), or a simpler model."
     ),
     Status.NOT_IDENTIFIED: (
         "The features do not tell the classes apart, so the proportions are not identified. "

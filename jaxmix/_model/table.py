@@ -165,7 +165,8 @@ def stack(samples: list[Sample]) -> Sample:
 def sketch(rows: Rows, size: int) -> Rows:
     """At most `size` rows that stand for one data set's sorted rows, for screening starts.
 
-    Cells are even in weight and in distance together, so outlying groups keep their own rows.
+    Half the cells follow the weight, and half the square roots of the gaps between rows, so
+    that tails and outlying groups keep rows of their own.
     """
     if rows.weights.size <= size:
         return rows
@@ -173,10 +174,15 @@ def sketch(rows: Rows, size: int) -> Rows:
     total = np.cumsum(rows.weights[:n])
     ends = rows.lower if rows.upper is None else np.where(rows.lower > -np.inf, *rows[:2])
     measure = np.nan_to_num(ends[:n], posinf=0.0, neginf=0.0)
-    measure[1:] = np.abs(np.diff(measure))
+    measure[1:] = np.sqrt(np.abs(np.diff(measure)))
     measure[0] = 0
+    while (
+        measure.max() > (most := 8 * measure.sum() / size) > 1e-300
+        and np.count_nonzero(measure) > size
+    ):
+        np.minimum(measure, most / 2, out=measure)  # a gulf needs one cut, however wide it is
     np.cumsum(measure, out=measure)
-    measure *= total[-1] / max(measure[-1], 1e-300) / 3
+    measure *= total[-1] / max(measure[-1], 1e-300)
     measure += total
     cuts = np.searchsorted(measure, np.linspace(0, measure[-1], size + 1)[1:], side="right")
     above = np.append(0.0, total[np.unique(np.append(np.maximum(cuts[:-1], 1), n)) - 1])

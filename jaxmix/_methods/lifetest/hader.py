@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmix._engine.covariance import assess, first_status
-from jaxmix._engine.estimator import Estimate, report, static
+from jaxmix._engine.estimator import Estimate, Replicates, report, static
 from jaxmix._engine.implicit import attach
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import by_autodiff, select
@@ -64,7 +64,7 @@ class MendenhallHader(SampleEstimator):
     def likelihood(self, inputs: Tally) -> Likelihood:
         return _likelihood(inputs, self.ordered)
 
-    def align(self, replicates: Params, estimate: Estimate) -> Params:
+    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
         return replicates
 
     def solve(self, inputs: Tally, differentiable: bool) -> Estimate:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from scipy.special import comb
 
 from jaxmix._engine.covariance import first_status
-from jaxmix._engine.estimator import Estimate, report, static
+from jaxmix._engine.estimator import Estimate, Replicates, report, static
 from jaxmix._methods.moments import Inputs, MomentEstimator, is_vague
 from jaxmix._model.columns import Fault
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space, flatten
@@ -74,7 +74,7 @@ class Rider(MomentEstimator):
         params["mean"] *= unit
         return report(self.space, params, cov * units * units[:, None], loglik, status, n_obs)
 
-    def align(self, replicates: Params, estimate: Estimate) -> Params:
+    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
         return replicates
 
     def restart(self, params: Params) -> "Rider":

@@ -26,6 +26,7 @@ from jaxmix._model.table import Rows, Table
 Pass = Callable[[Array, Array], Local]
 
 _BLOCK = 2048  # rows at a time: small enough to stay in cache
+_FAST_COMPONENTS = 6  # with more, the fast path's sum for each pair of components costs more
 _FAST_ROWS = 128  # with fewer rows the fast path saves nothing
 # The fast path loses digits as the fourth power of (range of the data) / (width of a component).
 _FAST_RANGE = 2e4
@@ -128,6 +129,8 @@ def _fast_pass(family: Family, rows: Rows, atom: bool, general: Pass) -> Pass:
         return Local(each @ rows.weights, gradient, information, jnp.abs(scale))
 
     def local(log_weight: Array, links: Array) -> Local:
+        if log_weight.size > _FAST_COMPONENTS:
+            return general(log_weight, links)
         heights = family.log_prob(_columns(family, links), nodes.lower)
         precise = heights.max() - heights.min() < _FAST_RANGE
         return lax.cond(precise, by_moments, general, log_weight, links)

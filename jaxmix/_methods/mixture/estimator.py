@@ -70,6 +70,11 @@ class Mixture(SampleEstimator):
         chart = self._chart(make_guide(self.family, inputs.sketch, inputs.points))
         return chart.likelihood(inputs.whole or inputs.sketch, inputs.reach, fast=False)
 
+    def rivals(self, inputs: Inputs, estimate: Estimate) -> list[Params]:
+        chart = self._chart(make_guide(self.family, inputs.sketch, inputs.points))
+        found = map(chart.constrain, estimate.extras["rivals"])
+        return [_reordered(p, self._order(p, estimate.extras["movable"])) for p in found]
+
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
         frozen, sketch = lax.stop_gradient((self, inputs.sketch))
         table = inputs.whole or sketch
@@ -91,7 +96,7 @@ class Mixture(SampleEstimator):
         order = self._order(lax.stop_gradient(unordered), movable)
 
         def constrain(x: Array) -> Params:
-            return {name: value[order[: value.size]] for name, value in chart.constrain(x).items()}
+            return _reordered(chart.constrain(x), order)
 
         cov, status, doubtful = assess(constrain, x, local)
         merged = degeneracy.are_merged(self.space, self._links(unordered, guide))
@@ -109,7 +114,13 @@ class Mixture(SampleEstimator):
             otherwise=status,
         )
         n_obs = sum(rows.weights.sum() for rows in table[:2] if rows is not None)
-        extras = {"n_starts": found.n_starts, "n_best": found.n_best, "movable": movable}
+        extras = {
+            "n_starts": found.n_starts,
+            "n_best": found.n_best,
+            "movable": movable,
+            "rivals": found.rivals,
+            "margin": found.best.local.value - found.rival_values.max(),
+        }
         return report(
             self.space,
             constrain(x),
@@ -208,6 +219,10 @@ class Mixture(SampleEstimator):
         own = rows.labels == np.arange(self.n_components)[:, None]
         anchored = (own & (rows.lower > 0) & (rows.weights > 0)).any(1)
         return (free & ~anchored & (zero & (own | (rows.labels < 0))).any(1)).any()
+
+
+def _reordered(params: Params, order: Array) -> Params:
+    return {name: value[order[: value.size]] for name, value in params.items()}
 
 
 def _has_empty(params: Params) -> Array:

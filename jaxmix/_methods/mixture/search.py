@@ -13,9 +13,10 @@ from jaxmix._engine.newton import Local, Peak, select
 from jaxmix._methods.mixture.starts import FIRST_CUTS
 
 _SAME = 1e-3  # log-likelihoods this close count as one optimum
+_RIVALS = 4
 _CLOSE = 8.0  # an optimum this near the best makes it worth looking for more
-_MISFIT = 45.0
-_MOST_STARTS = 1000
+_MISFIT = 45.0  # a deviance that a true model seldom reaches
+_MOST_STARTS = 1000  # fewer beyond six components, where each start is costly
 COLLAPSED = 22.0  # a spread this many e-folds from the data's own has shrunk to a point
 
 
@@ -41,8 +42,8 @@ class Search(NamedTuple):
     n_starts: Array
     n_best: Array
     last_gain: Array  # the number of the start that last improved on the best
-    runner_up: Array  # the highest log-likelihood at which a start ended elsewhere
-    recent: Array  # the last such point that was close to the best
+    rivals: Array  # the highest other peaks, spikes aside
+    rival_values: Array
     vagueness: Array  # the largest standard error of `best`, in chart units
     misfit: Array
 
@@ -64,7 +65,9 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
             return ((jnp.abs(x) > COLLAPSED) & plan.spreads).any()
 
         # Moves from a near rival reach optima that differ from the best in two components.
-        base = jnp.where(state.n_starts % 3 == 2, state.recent, state.best.x)
+        turn = state.n_starts // 3 % _RIVALS
+        from_rival = (state.n_starts % 3 == 2) & (state.rival_values[turn] > record - _CLOSE / 2)
+        base = jnp.where(from_rival, state.rivals[turn], state.best.x)
         start = plan.start(state.n_starts, base)
         peak = climb(likelihood, start, plan.solver, abandon=abandon)
         value = peak.local.value
@@ -78,14 +81,18 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
             spike = plan.is_spike(peak.x) | has_collapsed(peak.x)
             return spike, jnp.sqrt(variance.max(initial=0)), plan.misfit(peak.x)
 
+        near = ~repeat & (value > record - _CLOSE)
         unchanged = jnp.array(False), state.vagueness, state.misfit
-        spike, vagueness, misfit = lax.cond(higher, inspect, lambda: unchanged)
+        spike, vagueness, misfit = lax.cond(higher | near, inspect, lambda: unchanged)
         usable = value > -1e25
         better_spike = state.spike & ~(value <= state.best.local.value)
         wins = (higher & usable & (~spike | better_spike)) | (state.n_starts == 0)
         advance = wins & ~spike & ~repeat
-        other = jnp.where(advance, record, jnp.where(repeat | spike, -jnp.inf, value))
-        near = (jnp.abs(value - record) < _CLOSE / 3) & ~repeat & ~spike & (peak.gain < 1)
+        # Whichever of the old best and the new peak lost may displace the lowest rival.
+        loser, lost = select(advance, (state.best.x, record), (peak.x, value))
+        lowest = jnp.argmin(state.rival_values)
+        is_new = (advance | ~(repeat | spike)) & (jnp.abs(lost - state.rival_values) > 0.01).all()
+        slot = (np.arange(_RIVALS) == lowest) & is_new & (lost > state.rival_values)
         return Search(
             best=select(wins, peak, state.best),
             spike=jnp.where(wins, spike | ~usable, state.spike),
@@ -93,8 +100,8 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
             n_starts=state.n_starts + 1,
             n_best=jnp.where(advance, 1, state.n_best + repeat),
             last_gain=jnp.where(advance, state.n_starts, state.last_gain),
-            runner_up=jnp.fmax(state.runner_up, other),
-            recent=jnp.where(near | wins, peak.x, state.recent),
+            rivals=jnp.where(slot[:, None], loser, state.rivals),
+            rival_values=jnp.where(slot, lost, state.rival_values),
             vagueness=jnp.where(wins, vagueness, state.vagueness),
             misfit=jnp.where(wins, misfit, state.misfit),
         )
@@ -105,7 +112,8 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
     zeros, no, none = jnp.zeros(size), jnp.array(False), jnp.array(0)
     nowhere = Local(jnp.array(-jnp.inf, float), zeros, jnp.eye(size), zeros)
     blank = Peak(zeros, nowhere, jnp.zeros(()), no)
-    first = Search(blank, ~no, no, none, none, none, nowhere.value, zeros, *[-nowhere.value] * 2)
+    rivals = jnp.zeros((_RIVALS, size)), jnp.full(_RIVALS, -jnp.inf, float)
+    first = Search(blank, ~no, no, none, none, none, *rivals, -nowhere.value, -nowhere.value)
     return lax.while_loop(goes_on, attempt, first)
 
 
@@ -117,7 +125,7 @@ def _starts_wanted(state: Search, plan: Plan) -> Array:
     """
     extra, best = plan.n_components - 1, state.best.local.value
     sound = state.best.converged & ~state.spike
-    in_doubt = ~sound | (state.runner_up > best - _CLOSE) | ~(state.vagueness < 1)
+    in_doubt = ~sound | (state.rival_values.max() > best - _CLOSE) | ~(state.vagueness < 1)
     wanted = state.last_gain + jnp.where(in_doubt, 4 + 28 * extra**2, 4 + 16 * extra)
     # A model that does not describe the data has many ways to compromise.
     wrong = ~(state.misfit < _MISFIT) & (extra > 0)
@@ -125,4 +133,4 @@ def _starts_wanted(state: Search, plan: Plan) -> Array:
     unanimous = ~in_doubt & ~wrong & (state.n_best == state.n_starts) & (extra <= 1)
     wanted = jnp.where(unanimous, FIRST_CUTS + 8 * state.vagueness**2 // 1, wanted)
     wanted = jnp.where(plan.has_init & sound & (state.vagueness < 100), 1, wanted)
-    return jnp.minimum(wanted, _MOST_STARTS)
+    return jnp.minimum(wanted, _MOST_STARTS * min(1, (6 / plan.n_components) ** 2))

@@ -158,4 +158,4 @@ def _quasi_random(index: Array, seed: Array, size: int) -> Array:
     """Point `index` of an additive sequence that fills the unit cube evenly."""
     primes = [p for p in range(2, 400) if all(p % q for q in range(2, p))]
     steps = np.sqrt(primes[:size]) % 1
-    return (0.5 + (index + 1009 * (seed % 1013)) * steps) % 1
+    return (0.5 + index * steps + seed * steps[::-1] ** 2) % 1

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxmix._engine.covariance import first_status
-from jaxmix._engine.estimator import Estimate, report, static
+from jaxmix._engine.estimator import Estimate, Replicates, report, static
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import by_autodiff
 from jaxmix._methods.base import SampleEstimator
@@ -191,7 +191,7 @@ class Split(SampleEstimator):
 
         return Likelihood(value, by_autodiff(value), constrain, unconstrain)
 
-    def align(self, replicates: Params, estimate: Estimate) -> Params:
+    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
         return replicates  # populations are runs of the sorted counts, so they cannot swap
 
     def strata(self, data: Sample) -> np.ndarray:
