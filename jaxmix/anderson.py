@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmix._engine.batch import run_many
 from jaxmix._engine.boundary import evaluate
-from jaxmix._front.anderson_fit import CompoundFit, ProportionFit
+from jaxmix._front.anderson_fit import AndersonFit, ProportionFit
 from jaxmix._methods.anderson import scores
 from jaxmix._methods.anderson.base import Unread, peek
 from jaxmix._methods.anderson.data import check_classes, check_params, read
@@ -24,7 +24,7 @@ from jaxmix._model.constraints import Params
 from jaxmix._model.numerics import is_traced
 
 __all__ = [
-    "CompoundFit",
+    "AndersonFit",
     "cross_scores",
     "fit",
     "fit_many",
@@ -48,7 +48,7 @@ def fit(
     solver: str = "newton",
     n_classes: int | None = None,
     dropna: bool = False,
-) -> CompoundFit:
+) -> AndersonFit:
     """Estimate the classes' proportions in a compound sample, and their log ratios.
 
     With no compound sample this is logistic discrimination under separate sampling. The call
@@ -79,7 +79,7 @@ def fit(
     estimator = Logistic.configure(
         data, penalty=penalty, quadratic=quadratic, stderr=stderr, solver=solver
     )
-    return CompoundFit._of(estimator, data)
+    return AndersonFit._of(estimator, data)
 
 
 def fit_many(
@@ -88,7 +88,7 @@ def fit_many(
     devices: Sequence[Any] | None = None,
     executor: Executor | None = None,
     **options: Any,
-) -> CompoundFit:
+) -> AndersonFit:
     """Fit many data sets of any lengths; each result equals that of `fit`.
 
     A data set that cannot be fitted, or whose classes, columns or categories are not those
@@ -115,7 +115,7 @@ def fit_many(
     estimator = Logistic.configure(model, **options)
     estimate = run_many(estimator, items, devices=devices, executor=executor)
     kept = None if lazy or is_traced(estimate) else items
-    return CompoundFit(estimate, estimator, kept, **CompoundFit._names_in(model))
+    return AndersonFit(estimate, estimator, kept, **AndersonFit._names_in(model))
 
 
 def moments(

@@ -32,7 +32,7 @@ from jaxmix._model.numerics import is_traced
 from jaxmix._model.sample import as_sample
 from jaxmix._model.table import Table
 
-__all__ = ["SizeMoments", "SplitFit", "loglik", "size_moments", "split", "split_many"]
+__all__ = ["SplitFit", "loglik", "size_moments", "split", "split_many"]
 
 
 class SplitFit(MixtureFit):

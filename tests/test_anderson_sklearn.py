@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jaxmix import FitWarning, anderson
-from jaxmix.sklearn import CompoundClassifier
+from jaxmix.sklearn import AndersonClassifier
 
 X, LABELS = three_classes()
 
@@ -26,7 +26,7 @@ X, LABELS = three_classes()
 @pytest.mark.parametrize("dtype", [None, object])
 def test_it_is_the_compound_fit(names, dtype):
     y = np.array(names, dtype)[LABELS]
-    model, fit = CompoundClassifier().fit(X, y), anderson.fit(X, LABELS, penalty=1)
+    model, fit = AndersonClassifier().fit(X, y), anderson.fit(X, LABELS, penalty=1)
     assert model.classes_.tolist() == names[:3]
     assert_allclose(model.proportions_, fit.params["weight"])
     assert_allclose(model.predict_proba(X), fit.predict_proba(X))
@@ -39,12 +39,12 @@ def test_with_every_row_labelled_it_is_logistic_regression():
     x, y = StandardScaler().fit_transform(X[:68]), LABELS[:68]
     peer = LogisticRegression(C=1 / 6, tol=1e-10).fit(x, y)
     assert_allclose(
-        CompoundClassifier(3).fit(x, y).predict_proba(x), peer.predict_proba(x), atol=1e-6
+        AndersonClassifier(3).fit(x, y).predict_proba(x), peer.predict_proba(x), atol=1e-6
     )
 
 
 def test_in_a_pipeline_and_a_grid_search():
-    pipeline = make_pipeline(StandardScaler(), CompoundClassifier())
+    pipeline = make_pipeline(StandardScaler(), AndersonClassifier())
     folds = KFold(3, shuffle=True, random_state=0)
     search = GridSearchCV(pipeline, {"compoundclassifier__penalty": [1, 1e4]}, cv=folds)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
@@ -61,7 +61,7 @@ OWN_SHAPE = """
 
 
 @pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
-@parametrize_with_checks([CompoundClassifier()])
+@parametrize_with_checks([AndersonClassifier()])
 def test_the_estimator_checks(estimator, check):
     name = check.func.__name__.removeprefix("check_")
     if name == "classifiers_classes":

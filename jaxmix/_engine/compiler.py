@@ -44,7 +44,7 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
         # XLA aborts the process if an argument of the kernel turns out unused, so use them all.
         zeros = sum((jnp.ravel(leaf)[:1] == 0).sum() for leaf in jax.tree.leaves(args))
         (first, *rest), structure = jax.tree.flatten(function(*args))
-        return structure.unflatten([jnp.where(zeros < 0, 0, first), *rest])
+        return jax.tree.unflatten(structure, [jnp.where(zeros < 0, 0, first), *rest])
 
     if not (_TESTED and set(_primitives(call.trace(*args).jaxpr)) <= set(_PLAIN.split())):
         return function(*args)
@@ -52,7 +52,7 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
 
     (first, *rest), structure = jax.tree.flatten(call(*args))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return structure.unflatten([first, *rest])
+    return jax.tree.unflatten(structure, [first, *rest])
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:

@@ -74,7 +74,7 @@ class ProportionFit(Fit):
         ]
 
 
-class CompoundFit(ProportionFit):
+class AndersonFit(ProportionFit):
     """A logistic compound: log f_s(x) / f_k(x) = `intercept[s]` + `coef[s]` · terms(x).
 
     `loglik` is log L* at the estimates, without any penalty.
@@ -143,7 +143,7 @@ class CompoundFit(ProportionFit):
         k = self._estimator.n_classes
         given = None if weight is None else check_proportions(weight, k, "weight")
 
-        def statistic(fit: CompoundFit) -> Any:
+        def statistic(fit: AndersonFit) -> Any:
             sizes = fit._extra("sizes")[:-1]
             return fit._deviances([sizes / sizes.sum() if given is None else given])[0]
 

@@ -1,6 +1,7 @@
 """The bootstrap, parametric or not, run as one batch."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -52,11 +53,9 @@ class Bootstrap:
 
     def _limits(self, block: Block, level: float) -> np.ndarray:
         name, bounds = block.name, block.bounds
-        links, spreads = evaluate(
-            lambda *a: to_link(*a, bounds), self.params[name], self._errors[name]
-        )
-        fitted = self._centre.params[name], self._centre.stderr[name]
-        centre, spread = evaluate(lambda *a: to_link(*a, bounds), *fitted)
+        link = functools.partial(to_link, bounds=bounds)
+        links, spreads = evaluate(link, self.params[name], self._errors[name])
+        centre, spread = evaluate(link, self._centre.params[name], self._centre.stderr[name])
         with np.errstate(all="ignore"):
             ratios = np.sort(np.abs(links - centre) / spreads, axis=0)  # NaN sorts last
         critical = ratios[min(math.ceil((len(ratios) + 1) * level - 1e-9), len(ratios)) - 1]

@@ -75,8 +75,8 @@ def _ends(estimator: Estimator, inputs: Any, estimate: Estimate, z: float) -> Ar
         return jnp.zeros((varies.size, 2))
     boxed = np.concatenate([np.full(b.varies.size, np.isfinite(b.bounds).all()) for b in blocks])
     indices, signs = np.repeat(np.flatnonzero(varies), 2), np.tile([-1.0, 1.0], varies.sum())
-    peaks = [estimate.params, *estimator.rivals(inputs, estimate)]
-    peaks = jax.vmap(likelihood.unconstrain)(jax.tree.map(lambda *a: jnp.stack(a), *peaks))
+    known = [estimate.params, *estimator.rivals(inputs, estimate)]
+    peaks = jax.vmap(likelihood.unconstrain)(jax.tree.map(lambda *a: jnp.stack(a), *known))
     heights = lax.map(likelihood.value, peaks)
     best, top = peaks[0], heights[0]
     peaks = jnp.where((heights > top - z**2 / 2)[:, None], peaks, best)
@@ -100,11 +100,12 @@ def _ends(estimator: Estimator, inputs: Any, estimate: Estimate, z: float) -> Ar
         found, points = lax.map(walk, (indices, signs, boxed[indices], origins, pending))
         ends = jnp.where(pending, jnp.maximum(found, ends), ends)
         points = jnp.concatenate([points, peaks])
-        reach = signs * jax.vmap(links, (0, None))(points, varies)[:, indices]
+        reach = jax.vmap(links, (0, None))(points, varies)[:, indices] * signs
         reach = jnp.nan_to_num(reach, nan=-jnp.inf)
         return ends, points[reach.argmax(0)], reach.max(0) > ends + 1e-6, count + 1
 
     count = indices.size
+    first: Any
     first = jnp.full(count, -jnp.inf), jnp.tile(best, (count, 1)), jnp.ones(count, bool), 0
     ends = lax.while_loop(lambda s: s[2].any() & (s[3] < _SWEEPS), sweep, first)[0] * signs
     return jnp.zeros((varies.size, 2)).at[np.flatnonzero(varies)].set(ends.reshape(-1, 2))

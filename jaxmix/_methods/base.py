@@ -65,6 +65,14 @@ class SampleEstimator(Estimator):
         return aligned
 
 
+def is_weakly_observed(failures: Any, survivors: Any) -> Any:
+    """Whether some component has at most three failures, and nine times as many survivors.
+
+    Its weight and its mean then trade off along a ridge that the curvature at the peak hides.
+    """
+    return ((failures < 3.5) & (survivors > 9 * failures)).any()
+
+
 def as_datasets(datasets: Any) -> Iterable[Any]:
     """A batch of samples: a 2-D array or Sample, a list, or an iterator, which stays lazy."""
     if hasattr(datasets, "columns") or isinstance(datasets, dict | str):

@@ -7,7 +7,7 @@ if importlib.util.find_spec("sklearn") is None:
         'jaxmix.sklearn needs scikit-learn; run pip install ".[sklearn]" in the jaxmix clone'
     )
 
-from jaxmix.sklearn._classifier import CompoundClassifier
+from jaxmix.sklearn._classifier import AndersonClassifier
 from jaxmix.sklearn._mixture import MixtureModel
 
-__all__ = ["CompoundClassifier", "MixtureModel"]
+__all__ = ["AndersonClassifier", "MixtureModel"]

@@ -9,13 +9,13 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from jaxmix._front.anderson_fit import CompoundFit
+from jaxmix._front.anderson_fit import AndersonFit
 from jaxmix._methods.anderson.data import check_proportions, read
 from jaxmix._methods.anderson.estimator import Logistic
 from jaxmix._model.columns import is_missing
 
 
-class CompoundClassifier(ClassifierMixin, BaseEstimator):
+class AndersonClassifier(ClassifierMixin, BaseEstimator):
     """Logistic regression that learns from unlabelled rows and estimates their proportions.
 
     The label -1 marks an unlabelled row, as in `sklearn.semi_supervised`. Those rows may hold the
@@ -33,7 +33,7 @@ class CompoundClassifier(ClassifierMixin, BaseEstimator):
             the labelled rows if there are no others.
         coef_: The slopes of each class's log ratio to the last class, with a row for all but that.
         intercept_: The constants of those log ratios.
-        result_: The `jaxmix.anderson.CompoundFit`, with its errors, intervals, status and plot.
+        result_: The `jaxmix.anderson.AndersonFit`, with its errors, intervals, status and plot.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class CompoundClassifier(ClassifierMixin, BaseEstimator):
         estimator = Logistic.configure(
             data, penalty=self.penalty, quadratic=self.quadratic, solver=self.solver
         )
-        self.result_ = CompoundFit._of(estimator, data)
+        self.result_ = AndersonFit._of(estimator, data)
         params = self.result_.params
         self.proportions_, self.coef_ = params["weight"], params["coef"]
         self.intercept_ = params["intercept"]

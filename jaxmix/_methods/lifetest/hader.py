@@ -17,7 +17,7 @@ from jaxmix._engine.estimator import Estimate, Replicates, report, static
 from jaxmix._engine.implicit import attach
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import by_autodiff, select
-from jaxmix._methods.base import SampleEstimator
+from jaxmix._methods.base import SampleEstimator, is_weakly_observed
 from jaxmix._methods.lifetest.tally import Tally, design_faults, tally
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space
@@ -85,8 +85,7 @@ class MendenhallHader(SampleEstimator):
         x = free.unconstrain(params)
         cov, status, doubtful = assess(free.constrain, x, free.local(x))
         shares = jax.nn.softmax(jnp.log(weight) - rate * test.cutoff)
-        # A type seen in only a failure or two trades its weight against its mean along a ridge.
-        censored = ((test.failures < 3.5) & (shares * test.survivors > 9 * test.failures)).any()
+        censored = is_weakly_observed(test.failures, shares * test.survivors)
         status = first_status(
             (~inputs.valid, Status.INVALID_DATA),
             ((instant & ~pooled).any() | ~(unit > 0), Status.UNBOUNDED),

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmix._methods.base import is_weakly_observed
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.distribution import components, membership
 from jaxmix._model.families.base import Family
@@ -44,7 +45,7 @@ def has_spike(family: Family, space: Space, params: Params, table: Table) -> Arr
     few |= (points < _FEW_POINTS) & (ratio < _VERY_NARROW)
     if rows.labels is not None:  # two labelled values bound a component's likelihood
         few &= ((rows.labels == np.arange(k)[:, None]) & (rows.weights > 0)).sum(1) < 2
-    return (suspects & (points > 0.5) & few).any()
+    return (few & (points > 0.5) & suspects).any()
 
 
 def are_merged(space: Space, links: Array) -> Array:
@@ -55,10 +56,7 @@ def are_merged(space: Space, links: Array) -> Array:
 
 
 def is_mostly_censored(family: Family, params: Params, table: Table, reach: int) -> Array:
-    """Whether a component is inferred almost wholly from survivors, beyond a failure or two.
-
-    Its weight and its mean then trade off along a ridge that the curvature at the peak hides.
-    """
+    """Whether a component is inferred almost wholly from survivors, beyond a failure or two."""
     k = len(next(iter(components(params).values())))
     if table.ranges is None or len(params["weight"]) < 2:
         return jnp.array(False)
@@ -67,4 +65,4 @@ def is_mostly_censored(family: Family, params: Params, table: Table, reach: int)
     failures = mass.sum(1) - survivors
     if table.exact is not None:
         failures += membership(family, params, table.exact, 0)[:k] @ table.exact.weights
-    return ((failures < 3.5) & (survivors > 9 * failures)).any()
+    return is_weakly_observed(failures, survivors)
