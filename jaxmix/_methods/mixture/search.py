@@ -14,7 +14,7 @@ from jaxmix._methods.mixture.starts import FIRST_CUTS
 
 _SAME = 1e-3  # log-likelihoods this close count as one optimum
 _RIVALS = 4
-_CLOSE = 8.0  # an optimum this near the best makes it worth looking for more
+_CLOSE = 5.0  # an optimum this near the best makes it worth looking for more
 _MISFIT = 45.0  # a deviance that a true model seldom reaches
 _MOST_STARTS = 1000  # fewer beyond six components, where each start is costly
 COLLAPSED = 22.0  # a spread this many e-folds from the data's own has shrunk to a point
@@ -55,10 +55,10 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
         record = jnp.where(state.spike, -jnp.inf, state.best.local.value)
 
         def is_repeat(here: Local, gain: Array) -> Array:
-            return (gain < 0.1) & (jnp.abs(here.value + gain - record) < 0.1 * gain)
+            return (gain < 0.3) & (jnp.abs(here.value + gain - record) < 0.1 * gain)
 
         def abandon(x: Array, here: Local, gain: Array) -> Array:
-            beaten = (gain < 3e-3) & (here.value + 100 * gain < record - _SAME)
+            beaten = (gain < 0.05) & (here.value + 100 * gain < record - _SAME)
             return is_repeat(here, gain) | beaten | has_collapsed(x)
 
         def has_collapsed(x: Array) -> Array:
@@ -66,7 +66,7 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
 
         # Moves from a near rival reach optima that differ from the best in two components.
         turn = state.n_starts // 3 % _RIVALS
-        from_rival = (state.n_starts % 3 == 2) & (state.rival_values[turn] > record - _CLOSE / 2)
+        from_rival = (state.n_starts % 3 == 2) & (state.rival_values[turn] > record - _CLOSE)
         base = jnp.where(from_rival, state.rivals[turn], state.best.x)
         start = plan.start(state.n_starts, base)
         peak = climb(likelihood, start, plan.solver, abandon=abandon)
@@ -126,7 +126,7 @@ def _starts_wanted(state: Search, plan: Plan) -> Array:
     extra, best = plan.n_components - 1, state.best.local.value
     sound = state.best.converged & ~state.spike
     in_doubt = ~sound | (state.rival_values.max() > best - _CLOSE) | ~(state.vagueness < 1)
-    wanted = state.last_gain + jnp.where(in_doubt, 4 + 28 * extra**2, 4 + 16 * extra)
+    wanted = state.last_gain + jnp.where(in_doubt, 4 + 40 * extra**2, 4 + 4 * extra**2 + 8 * (extra > 1))
     # A model that does not describe the data has many ways to compromise.
     wrong = ~(state.misfit < _MISFIT) & (extra > 0)
     wanted = jnp.where(wrong, jnp.maximum(wanted, state.last_gain + 64), wanted)
