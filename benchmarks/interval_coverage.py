@@ -3,7 +3,7 @@
 A cell gives the lowest and highest coverage over the free parameters. Fits that did not converge
 are counted and left out; an interval that is NaN counts as a miss.
 
-Usage: python benchmarks/interval_coverage.py [--replicates 1000] [--boot 239] [TEXT ...]
+Usage: python benchmarks/interval_coverage.py [--replicates 1000] [--boot 199] [TEXT ...]
 """
 
 import argparse
@@ -23,6 +23,11 @@ def two_normals(gap):
         return np.where(rng.random(n) < 0.4, z, gap + 1.3 * z)
 
     return truth, draw
+
+
+def binned(truth, draw):
+    edges = np.arange(-8, 14, 0.7)
+    return truth, lambda n, rng: jm.Sample.grouped(edges, np.histogram(draw(n, rng), edges)[0])
 
 
 def life_test():
@@ -60,7 +65,7 @@ CASES = [
     ("general fit, means 2.5 apart", GENERAL, two_normals(2.5), (100,)),
     ("life test", jm.lifetest.mendenhall_hader_many, life_test(), (100, 1000)),
     ("Anderson", jm.anderson.fit_many, compound(), (120, 1000)),
-    ("Cohen, conditional ML", jm.cohen.conditional_ml_many, two_normals(4.5), (120, 1000)),
+    ("Cohen, binned", jm.cohen.conditional_ml_many, binned(*two_normals(4.5)), (100, 1000)),
     ("split, rates 3 and 25", SPLIT, two_poissons([3, 25]), (100, 1000)),
     ("split, rates 2 and 5", SPLIT, two_poissons([2, 5]), (1000,)),
 ]
@@ -89,7 +94,7 @@ def coverage(fits, truth, method, **options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--boot", type=int, default=239)
+    parser.add_argument("--boot", type=int, default=199)
     parser.add_argument("text", nargs="*")
     args = parser.parse_args()
     warnings.simplefilter("ignore", jm.FitWarning)

@@ -21,7 +21,7 @@ class Inputs(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class CompoundEstimator(Estimator):
+class AndersonEstimator(Estimator):
     """An estimator for the data sets that have one `schema`."""
 
     schema: Any

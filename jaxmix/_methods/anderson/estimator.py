@@ -15,7 +15,7 @@ from jaxmix._engine.estimator import Estimate, report, static
 from jaxmix._engine.implicit import attach
 from jaxmix._engine.maximize import Likelihood, check_solver
 from jaxmix._methods.anderson import exact, likelihood
-from jaxmix._methods.anderson.base import CompoundEstimator, Inputs
+from jaxmix._methods.anderson.base import AndersonEstimator, Inputs
 from jaxmix._methods.anderson.data import Data, check_rank
 from jaxmix._methods.anderson.design import Chart, Design
 from jaxmix._methods.anderson.diagnosis import diagnose
@@ -29,7 +29,7 @@ from jaxmix._model.status import Status
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Logistic(CompoundEstimator):
+class Logistic(AndersonEstimator):
     """The maximum of L*, with the covariance of the exact profile or of L* itself."""
 
     penalty: Any

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, report
-from jaxmix._methods.anderson.base import CompoundEstimator, Inputs
+from jaxmix._methods.anderson.base import AndersonEstimator, Inputs
 from jaxmix._methods.anderson.data import Data, check_rank
 from jaxmix._methods.anderson.design import Design
 from jaxmix._methods.anderson.diagnosis import are_alike, separations
@@ -22,7 +22,7 @@ from jaxmix._model.status import Status
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Moments(CompoundEstimator):
+class Moments(AndersonEstimator):
     """Least squares on the means, weighted by the inverse covariance of the features."""
 
     @classmethod

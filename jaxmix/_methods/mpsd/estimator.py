@@ -15,7 +15,7 @@ from jaxmix._engine.estimator import Estimate, Replicates, report, static
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import by_autodiff
 from jaxmix._methods.base import SampleEstimator
-from jaxmix._methods.mpsd.groups import fit_groups, thresholds
+from jaxmix._methods.mpsd.groups import estimate_groups, thresholds
 from jaxmix._methods.mpsd.search import best_cuts
 from jaxmix._methods.mpsd.sizes import overlap
 from jaxmix._model.columns import any_fault, raise_first
@@ -108,7 +108,7 @@ class Split(SampleEstimator):
         family, x = self.family, inputs.values
         groups, valid = self._group(inputs)
         sizes, means, n = groups.sizes, groups.means, groups.sizes.sum()
-        theta, pinned, certain = fit_groups(family, means)
+        theta, pinned, certain = estimate_groups(family, means)
         terms = family.log_prob(family._named(theta[:, None]), x)
         loglik = (groups.shares * jnp.where(certain[:, None], 0.0, terms)).sum()
         # Next to a population that has one count only, any b up to the next count would serve.
@@ -174,7 +174,7 @@ class Split(SampleEstimator):
             self._group(inputs)[0],
         )
         held = {"weight": sizes / sizes.sum()}
-        pooled = fit_groups(family, held["weight"] @ means).theta
+        pooled = estimate_groups(family, held["weight"] @ means).theta
         origin = space.unconstrain(held | family._named(jnp.full(sizes.shape, pooled)))
 
         def constrain(x: Array) -> Params:

@@ -34,7 +34,7 @@ def check_series(family: Any) -> Series:
     return family
 
 
-def fit_groups(family: Series, mean: Array) -> GroupFit:
+def estimate_groups(family: Series, mean: Array) -> GroupFit:
     """Solve the likelihood equation (4), which equates the family's mean with the group's."""
     low, high = family.support
     slack = epsilon() ** 0.4 * (1 + mean)

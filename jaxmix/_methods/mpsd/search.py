@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix._methods.mpsd.groups import fit_groups
+from jaxmix._methods.mpsd.groups import estimate_groups
 from jaxmix._model.families.series import Series
 
 Gain = Callable[[Array, Array], Array]
@@ -44,14 +44,14 @@ def _run_gain(family: Series, values: Array, counts: Array, used: Array) -> Gain
     gives the gain at the run's first value, and the rest is linear in the distance from it.
     """
     sizes, sums = (jnp.append(0.0, jnp.cumsum(a)) for a in (counts, counts * (values - values[0])))
-    pooled = fit_groups(family, values[0] + sums[-1] / sizes[-1]).theta
+    pooled = estimate_groups(family, values[0] + sums[-1] / sizes[-1]).theta
     base = family.log_prob(family._named(pooled), values)
 
     def gain(start: Array, stop: Array) -> Array:
         stop = jnp.minimum(stop, used)
         size, first = sizes[stop] - sizes[start], values[start]
         mean = jnp.clip(values[0] + (sums[stop] - sums[start]) / size, first, values[stop - 1])
-        theta, _, certain = fit_groups(family, mean)
+        theta, _, certain = estimate_groups(family, mean)
         own = jnp.where(certain, 0.0, family.log_prob(family._named(theta), first))
         tilt = (mean - first) * (family.log_g(theta) - family.log_g(pooled))
         value = size * (own - base[start] + tilt)
