@@ -158,3 +158,10 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     monkeypatch.setattr(progress, "_DELAY", -1)
     jm.fit_many(NORMAL, [draw(0), draw(1)], 2)
     assert ("2/2" in stream.getvalue()) == terminal
+
+
+def test_a_batch_keeps_its_own_copy_of_the_data():
+    datasets = [draw(0), draw(1)]
+    fits = jm.fit_many(NORMAL, datasets, 2)
+    datasets[0] *= 10
+    assert fits[0].goodness_of_fit().pvalue > 0.001

@@ -9,7 +9,7 @@ from jaxmix import Status
 from jaxmix._engine.covariance import assess
 from jaxmix._engine.implicit import attach
 from jaxmix._engine.linear import invert, solve_definite
-from jaxmix._engine.maximize import Likelihood, maximize
+from jaxmix._engine.maximize import Likelihood, climb
 from jaxmix._engine.newton import by_autodiff, newton
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Space
 
@@ -28,10 +28,9 @@ def test_multinomial_estimates_and_covariance(solver):
     counts = np.array([30.0, 50.0, 20.0])
     space = Space((Block("p", (3,), UNIT, simplex=True),))
     likelihood = likelihood_of(space, lambda params: counts @ jnp.log(params["p"]))
-    peak, reached = maximize(likelihood, jnp.array([[3.0, -4.0], [0.0, 0.0]]), solver)
+    peak = climb(likelihood, jnp.array([3.0, -4.0]), solver)
     p = counts / 100
     assert peak.converged
-    assert reached == 2
     np.testing.assert_allclose(space.constrain(peak.x)["p"], p, rtol=1e-9)
     cov, status, _ = assess(space.constrain, peak.x, peak.local)
     assert status == Status.OK

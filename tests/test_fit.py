@@ -179,6 +179,30 @@ def test_named_labels_keep_their_order():
     np.testing.assert_allclose(fit.params["mean"], [5, 0], atol=0.05)
     shares = fit.predict_proba(jm.Sample([0.0, 5.0, 5.0], labels=[None, None, "b"]))
     assert shares.argmax(1).tolist() == [1, 0, 1]
+    with pytest.raises(ValueError, match="label 7"):
+        fit.predict_proba(jm.Sample([0.0], labels=[7]))
+
+
+def test_replicates_that_lose_their_labels_keep_their_order():
+    labels = np.full(100, -1)
+    labels[[80, 30]] = 0, 1
+    means = jm.fit(NORMAL, jm.Sample(B, labels=labels), 2).bootstrap(60).params["mean"]
+    assert (means[:, 0] > means[:, 1]).all()
+
+
+def test_a_mistyped_label_spoils_only_its_own_data_set():
+    good, lone, bad = (
+        jm.Sample(B, labels=first + [None] * 96 + last)
+        for first, last in [
+            (["b"] * 2, ["a"] * 2),
+            (["b"] * 2, [None] * 2),
+            (["b"] * 2, ["a", "a "]),
+        ]
+    )
+    with pytest.warns(jm.FitWarning, match="index 2"):
+        fits = jm.fit_many(NORMAL, [good, lone, bad], 2)
+    np.testing.assert_allclose(fits.params["mean"][:2], [[5, 0]] * 2, atol=0.05)
+    assert jm.Sample([1, np.nan, 3], labels=["b", "a", "c"], dropna=True).classes == ("b", "c")
 
 
 @pytest.mark.parametrize(
@@ -192,6 +216,7 @@ def test_named_labels_keep_their_order():
         ({"fixed": {"mean": [1.0]}}, "give 2"),
         ({"fixed": {"weight": [0.5, 0.6]}}, "sums to"),
         ({"fixed": {"sd": [1.0, None]}, "shared": "sd"}, "every component"),
+        ({"fixed": {"sd": [1.0, 2.0]}, "shared": "sd"}, "one value"),
         ({"init": [0, 5]}, "dict"),
         ({"zero_inflated": True}, "count family"),
         ({"solver": "adam"}, "lbfgs"),

@@ -201,3 +201,28 @@ def test_chi_square_holds_its_level_under_staggered_censoring():
     fits = jm.fit_many(jm.Exponential(), jm.Sample.censored(np.minimum(life, end), life < end), 1)
     pvalues = [fit.goodness_of_fit([0, 0.2, 0.5, 1, np.inf]).pvalue for fit in fits]
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_histograms_with_closed_ends_and_any_number_of_bins():
+    bins = [jm.Sample.grouped(np.arange(n + 1.0), [5 * 10**6] * n) for n in (20, 21)]
+    fits = jm.fit_many(NORMAL, bins * 4, 1)
+    test, sd = fits[0].goodness_of_fit(), fits.params["sd"][0]
+    assert test.expected.sum() == pytest.approx(test.observed.sum())
+    lower, upper = fits[0].confint(method="bootstrap", n_boot=39, parametric=True)["sd"][0]
+    assert sd - 0.01 < lower < sd < upper < sd + 0.01
+
+
+def test_rounded_values_as_intervals_are_cells():
+    x = np.round(B, 1)
+    fit = jm.fit(NORMAL, jm.Sample.intervals(x - 0.05, x + 0.05), 1)
+    assert fit.goodness_of_fit().observed.sum() == 100
+    assert fit.bootstrap(10, parametric=True).n_failed == 0
+
+
+def test_chi_square_refuses_what_it_would_miscount():
+    rng = np.random.default_rng(0)
+    x, end = rng.poisson(2, 200), rng.integers(1, 6, 200)
+    with pytest.raises(ValueError, match="must cover"):
+        jm.fit(POISSON, x, 1).goodness_of_fit([0, 1, 2, 3, 20])
+    with pytest.raises(ValueError, match="cells"):
+        jm.fit(POISSON, jm.Sample.censored(np.minimum(x, end), x <= end), 1).goodness_of_fit()

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmix._engine.lbfgs import lbfgs
 from jaxmix._engine.newton import Local, Peak, newton
@@ -36,11 +35,3 @@ def climb(likelihood: Likelihood, start: Array, solver: str = "newton", **option
         start = lbfgs(jax.value_and_grad(likelihood.value), start)
         options["damping"] = 1e-6
     return newton(likelihood.local, start, **options)
-
-
-def maximize(likelihood: Likelihood, starts: Array, solver: str = "newton") -> tuple[Peak, Array]:
-    """The highest peak from the rows of `starts`, and how many of them reached it."""
-    peaks = lax.map(lambda start: climb(likelihood, start, solver), starts)
-    values = jnp.nan_to_num(peaks.local.value, nan=-jnp.inf)
-    best = jnp.argmax(values - jnp.where(peaks.converged, 0.0, 1e-3))
-    return jax.tree.map(lambda a: a[best], peaks), (values > values[best] - 1e-3).sum()

@@ -13,13 +13,13 @@ from jaxmix._engine.boundary import evaluate
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._methods.base import as_datasets
 from jaxmix._methods.mixture.options import check_params, configure
-from jaxmix._model.columns import Fault, any_fault, raise_first
+from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import table_loglik
+from jaxmix._model.distribution import has_atom, table_loglik
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
-from jaxmix._model.sample import Sample, as_sample, faults
+from jaxmix._model.sample import Sample, as_sample, faults, label_faults, tail_ends
 from jaxmix._model.table import Table, tabulate, trace_table
 
 
@@ -128,7 +128,8 @@ def fit_many(
         A batch, with a leading axis on every field; `fits[i]` is one fit.
     """
     estimator = configure(family, n_components, **options)
-    return LikelihoodFit._of_many(estimator, as_datasets(datasets), devices, executor)
+    datasets = as_datasets(datasets, estimator.n_components)
+    return LikelihoodFit._of_many(estimator, datasets, devices, executor)
 
 
 def loglik(family: Family, params: Params, data: Any) -> Any:
@@ -145,11 +146,8 @@ def evaluate_loglik(
 ) -> Any:
     """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
     rules = [*faults(sample), *support_faults(family, sample)]
-    if sample.labels is not None:
-        beyond = sample.labels >= params["weight"].size
-        rules.append(Fault(beyond, sample.labels, "label", "is not one of the components"))
-    ends = None if sample.upper is None else (sample.lower, sample.upper), sample.truncation
-    function = functools.partial(_loglik, total, family, find_reach(family, ends))
+    rules += label_faults(sample, params["weight"].size - has_atom(params))
+    function = functools.partial(_loglik, total, family, find_reach(family, tail_ends(sample)))
     if not is_traced(sample):
         raise_first(rules)
         return evaluate(function, params, tabulate(sample))

@@ -21,7 +21,7 @@ from jaxmix._model.constraints import POSITIVE, UNIT, Params
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
 from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
-from jaxmix._model.sample import Sample, as_sample, replace
+from jaxmix._model.sample import Sample, as_sample, label_faults, recode, replace, tail_ends
 from jaxmix._model.table import trace_table
 
 _CURVES = ("pdf", "cdf", "sf", "hazard", "quantile")
@@ -106,7 +106,9 @@ class MixtureFit(Fit):
 
             def resampled(fit: MixtureFit) -> delta.Interval:
                 replicates = fit.bootstrap(n_boot, parametric=parametric, seed=seed).params
-                each = jax.vmap(functools.partial(_curve, self.family, curve, reach), (0, None))
+                # Replicates may have longer tails than the fit.
+                longer = min(4 * reach, MAX_REACH) if curve == "quantile" else reach
+                each = jax.vmap(functools.partial(_curve, self.family, curve, longer), (0, None))
                 values = evaluate(each, replicates, x)
                 lower, upper = np.moveaxis(percentiles(values, level), -1, 0)
                 with np.errstate(invalid="ignore"):
@@ -127,9 +129,9 @@ class MixtureFit(Fit):
             return shares.reshape(*shares.shape[:-2], *x.shape, shares.shape[-1])
         sample = self._recoded(as_sample(x))
         if not is_traced(sample):
-            raise_first(support_faults(self.family, sample))
-        ends = None if sample.upper is None else (sample.lower, sample.upper, sample.truncation)
-        reach = find_reach(self.family, ends)
+            k = self._estimator.space.blocks[-1].shape[0]
+            raise_first([*support_faults(self.family, sample), *label_faults(sample, k)])
+        reach = find_reach(self.family, tail_ends(sample))
         return self._apply(functools.partial(_membership, self.family, reach), sample)
 
     def draw(self, size: int | tuple[int, ...], *, seed: Any = None) -> np.ndarray:
@@ -157,7 +159,7 @@ class MixtureFit(Fit):
         """
         sample = self._problem("a test of fit")[2]
         log_sf = functools.partial(self._curve, "logsf")
-        return chi_square(sample, log_sf, self.n_params, edges, min_expected)
+        return chi_square(sample, log_sf, self.family.discrete, self.n_params, edges, min_expected)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the fit over its data, on new matplotlib axes or on `ax`, and return them.
@@ -175,8 +177,7 @@ class MixtureFit(Fit):
             return sample
         if unknown := set(sample.classes) - set(classes):
             raise ValueError(f"the label {min(unknown)!r} is not one of this fit's, {classes}")
-        codes = np.array([*map(classes.index, sample.classes), -1])
-        return replace(sample, labels=codes[sample.labels], classes=classes)
+        return recode(sample, classes)
 
     def _points(self, curve: str, x: Any) -> tuple[Any, int]:
         """Checked arguments of a curve, and the length of any sum that it needs."""

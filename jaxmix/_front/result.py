@@ -61,6 +61,8 @@ class Fit:
         if not isinstance(datasets, Sequence):
             return cls(estimate, estimator)
         names = cls._names_in(datasets.tree if isinstance(datasets, Stacked) else datasets[0])
+        if not isinstance(datasets, Stacked):
+            names["name"] = None  # each set has its own
         return cls(estimate, estimator, None if is_traced(estimate) else datasets, **names)
 
     @staticmethod

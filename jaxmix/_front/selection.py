@@ -139,7 +139,10 @@ def lr_test(
     null._problem("the test")
     if not larger.converged:
         warn(f"The larger model failed, so it counts as no gain. {larger.status.message}")
-    return ratio_test(estimators, (null._estimate, larger._estimate), sample, n_boot, seed)
+    test = ratio_test(estimators, (null._estimate, larger._estimate), sample, n_boot, seed)
+    if test.n_failed > 0.02 * n_boot:
+        warn(f"{test.n_failed} of {n_boot} replicates failed, so the P value is doubtful.")
+    return test
 
 
 def _quiet_fit(estimator: Any, sample: Sample) -> LikelihoodFit:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxmix._engine.boundary import warn
-from jaxmix._methods.design import disjoint_cells, is_right_censored
+from jaxmix._methods.design import disjoint_cells, is_right_censored, snapped
 from jaxmix._model.sample import Sample, frequencies, upper_ends
 
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -25,23 +25,27 @@ class ChiSquare(NamedTuple):
 
 
 def chi_square(
-    sample: Sample, log_sf: Curve, n_params: int, edges: Any = None, min_expected: float = 5
+    sample: Sample,
+    log_sf: Curve,
+    discrete: bool,
+    n_params: int,
+    edges: Any = None,
+    min_expected: float = 5,
 ) -> ChiSquare:
     """Compare a sample with a fitted distribution, given by its log survival function.
 
-    Labels are ignored. With staggered censoring or delayed entry, a cell's expected count is
+    Labels are ignored. For lifetimes with staggered censoring or delayed entry,
+    a cell's expected count is
     the hazard that the units at risk met in it (Hjort, 1990).
     """
+    sample = snapped(sample)
     used = frequencies(sample) > 0
     lower, upper, weights = sample.lower[used], upper_ends(sample)[used], frequencies(sample)[used]
     start, stop = (end[used] for end in sample.truncation or np.outer([-np.inf, np.inf], used + 1))
     cells = disjoint_cells(sample)
     by_hazard = cells is None or start.min() < start.max()
-    if (
-        stop.min() < stop.max()
-        or by_hazard
-        and not (is_right_censored(sample) and stop[0] == np.inf)
-    ):
+    staggered = is_right_censored(sample) and stop[0] == np.inf and not discrete
+    if stop.min() < stop.max() or (by_hazard and not staggered):
         raise ValueError("overlapping intervals or windows do not fall into cells for a test")
     exact = lower == upper
     if edges is None:
@@ -52,9 +56,11 @@ def chi_square(
     edges = np.unique(np.clip(edges, start.min(), stop[0]))
     counted = exact if by_hazard else np.ones(lower.size, dtype=bool)
     cell = np.maximum(np.searchsorted(edges, np.minimum(upper, stop)[counted]) - 1, 0)
-    beyond = cell >= edges.size - 1
+    beyond = (cell >= edges.size - 1) | (discrete & (upper[counted] <= edges[0]))
     if beyond.any() or (np.maximum(lower, start)[counted] < edges[cell]).any():
-        raise ValueError("the edges must cover the data, and must not cut any row's interval")
+        raise ValueError(
+            "the cells (edges[i], edges[i + 1]] must cover the data, and cut no row's interval"
+        )
     observed = np.bincount(cell, weights[counted], edges.size - 1)
 
     if by_hazard:
@@ -80,8 +86,8 @@ def chi_square(
 def _default_edges(x: np.ndarray, weights: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
     """The sample's own cells, and cuts between exact values that give about equal counts."""
     given = np.zeros(0) if cells is None else cells
-    if not x.size:
-        return given
+    if not x.size:  # the end cells take the tails, where nothing was seen
+        return np.concatenate([[-np.inf], given[1:-1], [np.inf]])
     values, index = np.unique(x, return_inverse=True)
     total = np.cumsum(np.bincount(index, weights))
     count = max(int(2 * total[-1] ** 0.4), 2)

@@ -1,5 +1,6 @@
 """What the estimators that read a `Sample` have in common."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 from jaxmix._engine.batch import Stacked
 from jaxmix._engine.estimator import Estimate, Estimator, Replicates
 from jaxmix._methods import design
-from jaxmix._model.columns import raise_first
+from jaxmix._model.columns import COPY_LIMIT, raise_first
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.numerics import is_traced
-from jaxmix._model.sample import Sample, as_sample, check, frequencies, replace
+from jaxmix._model.sample import Sample, as_sample, check, frequencies, recode, replace
 
 
 class SampleEstimator(Estimator):
@@ -73,7 +74,7 @@ def is_weakly_observed(failures: Any, survivors: Any) -> Any:
     return ((failures < 3.5) & (survivors > 9 * failures)).any()
 
 
-def as_datasets(datasets: Any) -> Iterable[Any]:
+def as_datasets(datasets: Any, n_components: int = 2) -> Iterable[Any]:
     """A batch of samples: a 2-D array or Sample, a list, or an iterator, which stays lazy."""
     if hasattr(datasets, "columns") or isinstance(datasets, dict | str):
         raise ValueError(
@@ -89,21 +90,30 @@ def as_datasets(datasets: Any) -> Iterable[Any]:
     datasets = list(datasets)
     if datasets and all(np.isscalar(item) for item in datasets):
         _not_a_batch((len(datasets),))
-    return _share_classes(datasets)
+    if sum(getattr(data, "size", 0) for data in datasets if hasattr(data, "copy")) <= COPY_LIMIT:
+        datasets = [data.copy() if _is_mutable(data) else data for data in datasets]
+    return _share_classes(datasets, n_components)
+
+
+def _is_mutable(data: Any) -> bool:
+    return hasattr(data, "copy") and not isinstance(data, jax.Array)
 
 
 def _not_a_batch(shape: tuple[int, ...]) -> Any:
     raise ValueError(f"the data have shape {shape}; a batch has one data set in each row")
 
 
-def _share_classes(datasets: list[Any]) -> list[Any]:
-    """Recode named labels so that a name means the same component in every data set."""
-    named = [i for i, data in enumerate(datasets) if getattr(data, "classes", None)]
-    classes = tuple(sorted({name for i in named for name in datasets[i].classes}))
-    for i in named:
-        if datasets[i].classes != classes and not is_traced(datasets[i]):
-            codes = np.array([*map(classes.index, datasets[i].classes), -1])
-            datasets[i] = replace(datasets[i], labels=codes[datasets[i].labels], classes=classes)
+def _share_classes(datasets: list[Any], k: int) -> list[Any]:
+    """Recode named labels so that a name means the same component in every data set.
+
+    The k commonest names are the components. A set with any other name is left as it is.
+    """
+    counts = Counter(name for data in datasets for name in getattr(data, "classes", None) or ())
+    classes = tuple(sorted(name for name, _ in counts.most_common(k)))
+    for i, data in enumerate(datasets):
+        own = getattr(data, "classes", None)
+        if own and set(own) < set(classes) and not is_traced(data):
+            datasets[i] = recode(data, classes)
     return datasets
 
 

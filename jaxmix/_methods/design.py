@@ -12,6 +12,7 @@ from jaxmix._model.families.tails import find_reach
 from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
 from jaxmix._model.table import Rows
 
+_SPARE_BINS = 32
 Observe = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]]
 
 
@@ -19,6 +20,12 @@ def simulate(
     family: Family, params: Params, sample: Sample, rng: np.random.Generator
 ) -> Iterator[Sample]:
     """Endless samples from a mixture, each observed as `sample` was."""
+    if (frequencies(sample) % 1).any():
+        raise ValueError("drawing from the model needs whole-number weights")
+    one_window = all(end.min() == end.max() for end in sample.truncation or ())
+    if sample.kind == "grouped" and sample.labels is None and one_window:
+        yield from _histograms(family, params, sample, rng)
+    sample = snapped(sample)
     units = _units(sample)
     observe, tag = _observer(units, disjoint_cells(sample)), _tagger(units)
     values = _drawer(family, params, units)
@@ -29,9 +36,7 @@ def simulate(
         if labels is not None and has_atom(params):
             labels[labels == len(params["weight"]) - 1] = -1
         new = replace(units, lower=lower, labels=labels)
-        if sample.kind == "grouped" and labels is None and sample.truncation is None:
-            yield _regroup(sample, upper)
-        elif sample.upper is None:
+        if sample.upper is None:
             yield new
         else:
             kind = "intervals" if sample.kind == "grouped" else sample.kind
@@ -50,6 +55,18 @@ def survival_steps(
         at_risk -= weights.sum() - np.cumsum(np.bincount(first, weights, times.size))
     falls = ends > 0
     return times[falls], np.cumprod(1 - ends[falls] / at_risk[falls])
+
+
+def snapped(sample: Sample) -> Sample:
+    """The sample with interval ends that differ only by rounding error made equal."""
+    if sample.upper is None:
+        return sample
+    ends, index = np.unique(np.stack([sample.lower, sample.upper]), return_inverse=True)
+    with np.errstate(invalid="ignore"):
+        apart = ~(np.diff(ends) < 1e-14 * np.abs(ends[np.isfinite(ends)]).max(initial=0))
+    first = np.maximum.accumulate(np.append(0, apart * np.arange(1, ends.size)))
+    lower, upper = ends[first][index].reshape(2, -1)
+    return replace(sample, lower=lower, upper=upper)
 
 
 def disjoint_cells(sample: Sample) -> np.ndarray | None:
@@ -71,11 +88,31 @@ def is_right_censored(sample: Sample) -> bool:
     return bool(((sample.lower == upper) | (upper == np.inf) | (frequencies(sample) == 0)).all())
 
 
+def _histograms(
+    family: Family, params: Params, bins: Sample, rng: np.random.Generator
+) -> Iterator[Sample]:
+    """Counts in the same bins. Draws beyond a closed end get further bins of its width."""
+    edges = np.append(bins.lower, bins.upper[-1]).astype(float)
+    steps = np.arange(1, _SPARE_BINS + 1)
+    below = edges[0] - (edges[1] - edges[0]) * steps if np.isfinite(edges[:2]).all() else []
+    above = edges[-1] + (edges[-1] - edges[-2]) * steps if np.isfinite(edges[-2:]).all() else []
+    wide = np.unique(np.concatenate([[-np.inf], below, edges, above, [np.inf]]))
+    window = None if bins.truncation is None else tuple(end[0] for end in bins.truncation)
+    seen = np.clip(wide, *(window or (None, np.inf)))
+    rows = Rows(seen[:-1], seen[1:], None, None)
+    terms = log_terms(family, params, rows, find_reach(family, seen))
+    chances = np.where(seen[:-1] < seen[1:], params["weight"] @ np.exp(terms), 0.0)
+    own = np.searchsorted(wide, edges[[0, -2]])
+    while True:
+        counts = rng.multinomial(int(bins.weights.sum()), chances / chances.sum())
+        used = np.append(np.flatnonzero(counts), own)
+        first, last = used.min(), used.max() + 1
+        yield Sample.grouped(wide[first : last + 1], counts[first:last], truncation=window)
+
+
 def _units(sample: Sample) -> Sample:
     """The sample with a row per unit."""
     counts = frequencies(sample)
-    if (counts % 1).any():
-        raise ValueError("drawing from the model needs whole-number weights")
     units = jax.tree.map(lambda a: np.repeat(a, counts.astype(int)), sample)
     return replace(units, weights=None)
 
@@ -149,9 +186,3 @@ def _tagger(
         return np.where(rng.random(source.size) < np.where(upper == np.inf, *rates), source, -1)
 
     return tag
-
-
-def _regroup(bins: Sample, upper: np.ndarray) -> Sample:
-    """Counts in the same bins; the end bins take whatever fell beyond them."""
-    index = np.minimum(np.searchsorted(bins.upper, upper), bins.upper.size - 1)
-    return replace(bins, weights=np.bincount(index, minlength=bins.upper.size))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmix._model.numerics import is_traced
 
 # Larger inputs are referred to and not copied, to bound the working memory.
-_COPY_LIMIT = 2**24
+COPY_LIMIT = 2**24
 _FLAGS = {"1": 1, "true": 1, "yes": 1, "0": 0, "false": 0, "no": 0}
 
 
@@ -96,7 +96,7 @@ def to_numbers(column: Any, subject: str = "value") -> Any:
     array = to_array(column, subject)
     if array.dtype.kind in "iufb":
         dtype = np.int64 if np.can_cast(array.dtype, np.int64) else np.float64
-        return array.astype(dtype, copy=array.size <= _COPY_LIMIT)
+        return array.astype(dtype, copy=array.size <= COPY_LIMIT)
     if array.dtype.kind not in "OUS":
         raise ValueError(f"the {subject}s have type {array.dtype}; convert them to real numbers")
     numbers = np.full(array.shape, np.nan)
@@ -128,7 +128,7 @@ def to_labels(column: Any) -> tuple[Any, tuple[str, ...] | None]:
         return jnp.asarray(column, dtype=int), None
     array = to_array(column, "label")
     if array.dtype.kind in "OU" and any(isinstance(c, str) and c.strip() for c in array.flat):
-        cells = [None if is_missing(c) or c == -1 else str(c) for c in array.flat]
+        cells = [None if is_missing(c) or c in (-1, "-1") else str(c) for c in array.flat]
         names = tuple(sorted({c for c in cells if c is not None}))
         code: dict[str | None, int] = {name: i for i, name in enumerate(names)}
         return np.array([code.get(c, -1) for c in cells]).reshape(array.shape), names

@@ -75,7 +75,8 @@ class Sample:
         name, time, event = column_name(time), to_numbers(time, "time"), to_flags(event, "event")
         _check_length("event", event, time)
         xp: Any = jnp if is_traced((time, event)) else np
-        upper = xp.where(event == 1, time, xp.where(event == 0, np.inf, np.nan))
+        invalid = xp.where(event == event, -np.inf, np.nan)  # only a missing event may be dropped
+        upper = xp.where(event == 1, time, xp.where(event == 0, np.inf, invalid))
         if xp is np and upper.ndim == 1:
             bad = (event != 0) & (event != 1) & (event == event)
             missing = (event != event) & (not dropna)
@@ -156,6 +157,9 @@ class Sample:
             if xp is np and len(shape) == 1:
                 kept = jax.tree.map(lambda a: a[~missing], arrays)
                 vars(self).update(zip(_ARRAYS, kept, strict=True))
+                if classes:
+                    seen = tuple(classes[code] for code in np.unique(self.labels) if code >= 0)
+                    vars(self).update(vars(recode(self, seen)))
         if xp is np and len(shape) == 1:
             check(self)
 
@@ -202,6 +206,24 @@ def frequencies(sample: Sample) -> Any:
 def upper_ends(sample: Sample) -> Any:
     """The upper end of each row."""
     return sample.lower if sample.upper is None else sample.upper
+
+
+def tail_ends(sample: Sample) -> Any:
+    """A pytree of every end at which the likelihood needs a tail probability."""
+    return None if sample.upper is None else (sample.lower, sample.upper), sample.truncation
+
+
+def recode(sample: Sample, classes: tuple[str, ...]) -> Sample:
+    """The sample with its named labels as positions in `classes`; others become unknown."""
+    codes = [classes.index(name) if name in classes else -1 for name in sample.classes or ()]
+    return replace(sample, labels=np.array([*codes, -1])[sample.labels], classes=classes)
+
+
+def label_faults(sample: Sample, k: int) -> Iterator[Fault]:
+    """The rule that a label is one of k components."""
+    if sample.labels is not None:
+        remedy = f"is not one of the {k} components; labels count from 0, with -1 for unknown"
+        yield Fault((sample.labels >= k) | (sample.labels < -1), sample.labels, "label", remedy)
 
 
 def check(sample: Sample) -> None:

@@ -154,12 +154,15 @@ def stack(samples: list[Sample]) -> Sample:
         samples = [replace(sample, weights=frequencies(sample)) for sample in samples]
 
     def join(*columns: np.ndarray) -> np.ndarray:
-        joined = np.zeros((len(columns), width), np.result_type(*{c.dtype for c in columns}))
+        joined = np.empty((len(columns), width), np.result_type(*{c.dtype for c in columns}))
         for row, column in zip(joined, columns, strict=True):
-            row[: column.size] = column
+            row[: column.size], row[column.size :] = column, column[-1]
         return joined
 
-    return jax.tree.map(join, *samples)
+    batch = jax.tree.map(join, *samples)
+    if batch.weights is not None:
+        batch.weights[np.arange(width) >= np.c_[[sample.lower.size for sample in samples]]] = 0
+    return batch
 
 
 def sketch(rows: Rows, size: int) -> Rows:

@@ -38,6 +38,7 @@ class Mixture(SampleEstimator):
     init: Params  # NaN where the user gave no start
     n_init: Any  # 0 lets the search decide
     seed: Any
+    ordered: Any  # false keeps the components in the order of `init`
     family: Family = static()
     parameters: Space = static()
     solver: str = static()
@@ -64,7 +65,7 @@ class Mixture(SampleEstimator):
 
     def restart(self, params: Params) -> Self:
         init = {name: params[name] for name in self.init}
-        return dataclasses.replace(self, init=init, n_init=np.int64(1))
+        return dataclasses.replace(self, init=init, n_init=np.int64(1), ordered=np.False_)
 
     def likelihood(self, inputs: Inputs) -> Likelihood:
         chart = self._chart(make_guide(self.family, inputs.sketch, inputs.points))
@@ -173,7 +174,13 @@ class Mixture(SampleEstimator):
     def _movable(self, table: Table) -> Array:
         """The components that neither labels nor held values tie to their place."""
         k = self.n_components
-        movable = jnp.asarray(np.all([b.is_free[:k] | b.shared for b in self.space.blocks], axis=0))
+        movable = jnp.full(k, self.ordered)
+        for block in self.space.blocks:
+            if block.held:  # one value held for all leaves the components interchangeable
+                values = as_float(self.held[block.name])[:k]
+                movable &= block.is_free[:k] | (
+                    (values == values[0]).all() & ~block.is_free[:k].any()
+                )
         for rows in table[:2]:
             if rows is not None and rows.labels is not None:
                 movable &= ~((rows.labels == np.arange(k)[:, None]) & (rows.weights > 0)).any(1)

@@ -13,11 +13,11 @@ from jaxmix._engine.batch import Stacked
 from jaxmix._engine.estimator import Group, static
 from jaxmix._methods.mixture.degeneracy import collapsible
 from jaxmix._methods.mixture.guide import Points, sort_points
-from jaxmix._model.columns import Fault, any_fault, raise_first
+from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Space
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.tails import find_reach
-from jaxmix._model.sample import Sample, as_sample, faults
+from jaxmix._model.sample import Sample, as_sample, faults, label_faults, replace, tail_ends
 from jaxmix._model.table import Rows, Table, sketch, stack, tabulate_many, trace_table
 
 _SKETCH_ROWS = 2048
@@ -37,13 +37,13 @@ class Inputs:
 
 def prepare(family: Family, space: Space, sample: Sample) -> Inputs:
     """Inputs for one checked sample, or an error that says why it cannot be fitted."""
-    k = space.blocks[-1].shape[0]
+    k = _size(space)
     if sample.classes is not None and len(sample.classes) > k:
         raise ValueError(
             f"the labels name {len(sample.classes)} components, {sample.classes}, but "
             f"n_components is {k}; mark unknown rows with a missing value"
         )
-    raise_first(_label_faults(space, sample))
+    raise_first(label_faults(sample, _size(space)))
     [(_, table)] = tabulate_many(jax.tree.map(lambda a: a[None], sample))
     for lacking, message in _shortages(family, space, table):
         if lacking.any():
@@ -69,7 +69,7 @@ def prepare_many(family: Family, space: Space, datasets: Sequence[Any]) -> Itera
 
 def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     """Inputs for a traced sample. Its concrete parts are checked as usual."""
-    rules = [*faults(sample), *support_faults(family, sample), *_label_faults(space, sample)]
+    rules = [*faults(sample), *support_faults(family, sample), *label_faults(sample, _size(space))]
     raise_first(rule for rule in rules if isinstance(rule.where, np.ndarray))
     whole = trace_table(sample, family.support)
     exact = None if whole.exact is None else _merge_traced(lax.stop_gradient(whole.exact))
@@ -77,8 +77,7 @@ def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     valid = ~jnp.asarray(any_fault(rules))
     for lacking, _ in _shortages(family, space, merged):
         valid &= ~lacking
-    ends = None if sample.upper is None else (sample.lower, sample.upper), sample.truncation
-    reach = find_reach(family, ends)
+    reach = find_reach(family, tail_ends(sample))
     for end in jax.tree.leaves([rows[:2] for rows in whole[1:] if rows]) if reach else []:
         valid &= ~(jnp.isfinite(end) & (jnp.minimum(end, family.support[1]) > reach)).any()
     return Inputs(merged, whole, sort_points(family, merged, jnp), valid, reach)
@@ -92,7 +91,7 @@ def _batches(datasets: Sequence[Any]) -> Iterator[tuple[np.ndarray, Sample]]:
     alike: dict[Any, dict[int, Sample]] = {}
     for index, data in enumerate(datasets):
         try:
-            sample = as_sample(data)
+            sample = replace(as_sample(data), name=None)
         except ValueError:
             continue
         key = jax.tree.structure(sample), sample.lower.size.bit_length()
@@ -128,21 +127,21 @@ def _finish(family: Family, table: Table, valid: np.ndarray) -> Inputs:
     return Inputs(small, table, sort_points(family, small, np), valid, reach)
 
 
+def _size(space: Space) -> int:
+    """The number of components, apart from any point mass."""
+    return space.blocks[-1].shape[0]
+
+
 def _is_faulty(family: Family, space: Space, batch: Sample) -> Any:
-    return any_fault([*faults(batch), *support_faults(family, batch), *_label_faults(space, batch)])
-
-
-def _label_faults(space: Space, sample: Sample) -> Iterator[Fault]:
-    k = space.blocks[-1].shape[0]
-    if sample.labels is not None:
-        remedy = f"is not one of the {k} components; labels count from 0, with -1 for unknown"
-        yield Fault((sample.labels >= k) | (sample.labels < -1), sample.labels, "label", remedy)
+    return any_fault(
+        [*faults(batch), *support_faults(family, batch), *label_faults(batch, _size(space))]
+    )
 
 
 def _shortages(family: Family, space: Space, table: Table) -> Iterator[tuple[Any, str]]:
     """Ways in which a table as a whole holds too little to fit."""
     parts = [rows for rows in table[:2] if rows is not None]
-    k = space.blocks[-1].shape[0]
+    k = _size(space)
     distinct = sum((rows.weights > 0).sum(-1) for rows in parts)
     total = sum(rows.weights.sum(-1) for rows in parts)
     if table.ranges is not None:

@@ -53,19 +53,18 @@ def configure(
         size = k + (is_weight and bool(cure or zero_inflated))
         block = Block(name, (size,), (float(bounds[0]), float(bounds[1])), is_weight)
         values, given = _entries("fixed", block, fixed.get(name))
-        if name in shared and 0 < len(given) < size:
-            raise ValueError(f"{name!r} is shared, so fix it for every component or for none")
+        unequal = len(given) < size or not (is_traced(values) or (values == values[0]).all())
+        if name in shared and given and unequal:
+            raise ValueError(f"{name!r} is shared, so fix it at one value for every component")
         if given:
             held[name] = values
-        # One value held for all leaves the components as interchangeable as a shared one does.
-        even = len(given) == size and (np.ndim(fixed[name]) == 0 or _is_constant(values))
-        blocks.append(Block(name, (size,), block.bounds, is_weight, name in shared or even, given))
+        blocks.append(Block(name, (size,), block.bounds, is_weight, name in shared, given))
         starts[name] = _entries("init", block, init.get(name))[0]
     count = 0 if n_init is None else whole_number("n_init", n_init, 1, 10**6)
     seed = whole_number("seed", 0 if seed is None else seed, 0, 2**63 - 1) % 1013
     space = Space(tuple(blocks))
     return Mixture(
-        held, starts, np.int64(count), np.int64(seed), family, space, check_solver(solver)
+        held, starts, np.int64(count), np.int64(seed), np.True_, family, space, check_solver(solver)
     )
 
 
@@ -93,10 +92,6 @@ def _check_names(option: str, names: Iterable[str], known: list[str]) -> None:
     for name in names:
         if name not in known:
             raise ValueError(f"{option} names {name!r}, but the choices are {known}")
-
-
-def _is_constant(values: Any) -> bool:
-    return not is_traced(values) and bool((values == values[0]).all())
 
 
 def _entries(option: str, block: Block, given: Any) -> tuple[Any, tuple[int, ...]]:

@@ -126,7 +126,9 @@ def _starts_wanted(state: Search, plan: Plan) -> Array:
     extra, best = plan.n_components - 1, state.best.local.value
     sound = state.best.converged & ~state.spike
     in_doubt = ~sound | (state.rival_values.max() > best - _CLOSE) | ~(state.vagueness < 1)
-    wanted = state.last_gain + jnp.where(in_doubt, 4 + 40 * extra**2, 4 + 4 * extra**2 + 8 * (extra > 1))
+    wanted = state.last_gain + jnp.where(
+        in_doubt, 4 + 40 * extra**2, 4 + 4 * extra**2 + 8 * (extra > 1)
+    )
     # A model that does not describe the data has many ways to compromise.
     wrong = ~(state.misfit < _MISFIT) & (extra > 0)
     wanted = jnp.where(wrong, jnp.maximum(wanted, state.last_gain + 64), wanted)
