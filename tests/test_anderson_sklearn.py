@@ -46,10 +46,10 @@ def test_with_every_row_labelled_it_is_logistic_regression():
 def test_in_a_pipeline_and_a_grid_search():
     pipeline = make_pipeline(StandardScaler(), AndersonClassifier())
     folds = KFold(3, shuffle=True, random_state=0)
-    search = GridSearchCV(pipeline, {"compoundclassifier__penalty": [1, 1e4]}, cv=folds)
+    search = GridSearchCV(pipeline, {"andersonclassifier__penalty": [1, 1e4]}, cv=folds)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         search.fit(X, LABELS)
-    assert search.best_params_ == {"compoundclassifier__penalty": 1} and search.best_score_ > 0.6
+    assert search.best_params_ == {"andersonclassifier__penalty": 1} and search.best_score_ > 0.6
 
 
 # Each shape of data costs a compilation, so some checks run only if JAXMIX_ALL_CHECKS is set.

@@ -41,7 +41,7 @@ def test_five_moments_reproduce_table_2():
     assert_allclose(fit.expected, printed, atol=0.11)
     corrected = [54.323062, 38.975320, -233.87635, 5365.1286, -67820.89]
     assert_allclose(reference.model_moments(fit.params)[:5], corrected, rtol=1e-7)
-    assert fit.goodness_of_fit().statistic == pytest.approx(fit.chi2)
+    assert fit.goodness_of_fit(np.arange(27.5, 72, 4)).statistic == pytest.approx(fit.chi2)
 
 
 def test_both_roots_of_the_nonic_are_reported():

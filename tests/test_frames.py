@@ -122,7 +122,8 @@ def test_pandas_indexes_and_types():
     events = pd.Series([True, pd.NA, False], dtype="boolean")
     labels = pd.Series(["b", "a", None], dtype="category")
     sample = jm.Sample.censored([1, 2, 3], events, labels=labels, dropna=True)
-    assert (sample.upper.tolist(), sample.labels.tolist()) == ([1, np.inf], [1, -1])
+    assert (sample.upper.tolist(), sample.labels.tolist()) == ([1, np.inf], [0, -1])
+    assert sample.classes == ("b",)
     assert jm.Sample(pd.Series([1, 2], index=["columns", "name"], name="x")).name == "x"
 
 

@@ -24,7 +24,7 @@ def results():
         jm.fit_many(jm.Normal(), np.stack([B, 2 * B]), 2),
         jm.mpsd.split(jm.Poisson(), [0, 1, 1, 2, 2, 3, 7, 8, 9, 11, 12, 15]),
         jm.lifetest.mendenhall_hader(radios),
-        jm.lifetest.rider_moments(np.append(qe(50, 1), qe(50, 10))),
+        jm.lifetest.rider_moments(np.append(qe(500, 1), qe(500, 10))),
         jm.anderson.fit(*jm.datasets.anderson_example()),
         jm.anderson.fit_many([jm.datasets.anderson_example()]),
         jm.cohen.moments(bins),

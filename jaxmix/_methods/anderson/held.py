@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.optimize import brentq
 
 from jaxmix._engine.boundary import host
 from jaxmix._engine.newton import newton
@@ -28,6 +27,8 @@ def widen(settled: Logistic, data: Data, limits: np.ndarray, critical: float) ->
 
     A walk from the estimate stays on its ridge, which need not be the highest one at the end.
     """
+    from scipy.optimize import brentq  # slow to import, and it adds a warning filter
+
     limits, k = np.array(limits), len(limits)
     with host():
         inputs = settled.prepare(data)
