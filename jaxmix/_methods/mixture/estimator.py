@@ -167,7 +167,15 @@ class Mixture(SampleEstimator):
             return misfit(self.family, guide, chart.constrain(x))
 
         plan = Plan(
-            start, is_spike, deviance, spreads, k + atom, self.n_init, has_init, self.solver
+            start,
+            is_spike,
+            deviance,
+            spreads,
+            k + atom,
+            guide.x.size,
+            self.n_init,
+            has_init,
+            self.solver,
         )
         return search(chart.likelihood(table, reach, fast), plan, size)
 

@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     misfit: Callable[[Array], Array]
     spreads: np.ndarray  # which coordinates can collapse
     n_components: int
+    n_rows: int
     n_init: Array  # 0 lets the search decide
     has_init: Array
     solver: str
@@ -46,6 +47,7 @@ class Search(NamedTuple):
     rival_values: Array
     vagueness: Array  # the largest standard error of `best`, in chart units
     misfit: Array
+    last_start: Array
 
 
 def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
@@ -68,6 +70,7 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
         turn = state.n_starts // 3 % _RIVALS
         from_rival = (state.n_starts % 3 == 2) & (state.rival_values[turn] > record - _CLOSE)
         base = jnp.where(from_rival, state.rivals[turn], state.best.x)
+        base = jnp.where(state.spike, state.last_start, base)  # a move would keep the spike
         start = plan.start(state.n_starts, base)
         peak = climb(likelihood, start, plan.solver, abandon=abandon)
         value = peak.local.value
@@ -104,6 +107,7 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
             rival_values=jnp.where(slot, lost, state.rival_values),
             vagueness=jnp.where(wins, vagueness, state.vagueness),
             misfit=jnp.where(wins, misfit, state.misfit),
+            last_start=start,
         )
 
     def goes_on(state: Search) -> Array:
@@ -113,7 +117,7 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
     nowhere = Local(jnp.array(-jnp.inf, float), zeros, jnp.eye(size), zeros)
     blank = Peak(zeros, nowhere, jnp.zeros(()), no)
     rivals = jnp.zeros((_RIVALS, size)), jnp.full(_RIVALS, -jnp.inf, float)
-    first = Search(blank, ~no, no, none, none, none, *rivals, -nowhere.value, -nowhere.value)
+    first = Search(blank, ~no, no, none, none, none, *rivals, *[-nowhere.value] * 2, zeros)
     return lax.while_loop(goes_on, attempt, first)
 
 
@@ -125,14 +129,13 @@ def _starts_wanted(state: Search, plan: Plan) -> Array:
     """
     extra, best = plan.n_components - 1, state.best.local.value
     sound = state.best.converged & ~state.spike
-    in_doubt = ~sound | (state.rival_values.max() > best - _CLOSE) | ~(state.vagueness < 1)
-    wanted = state.last_gain + jnp.where(
-        in_doubt, 4 + 40 * extra**2, 4 + 4 * extra**2 + 8 * (extra > 1)
-    )
+    sharp = state.vagueness < (0.3 if plan.n_rows <= 256 else 1.0)  # on few rows, starts are cheap
+    in_doubt = ~sound | ~sharp | (state.rival_values.max() > best - _CLOSE)
+    unanimous = (state.n_best == state.n_starts) & (extra <= 1)
+    brief = jnp.where(unanimous, FIRST_CUTS, 4 + 4 * extra**2 + 8 * (extra > 1))
+    patience = jnp.where(in_doubt, 4 + 40 * extra**2, brief + 16 * state.vagueness**2 // 1)
     # A model that does not describe the data has many ways to compromise.
     wrong = ~(state.misfit < _MISFIT) & (extra > 0)
-    wanted = jnp.where(wrong, jnp.maximum(wanted, state.last_gain + 64), wanted)
-    unanimous = ~in_doubt & ~wrong & (state.n_best == state.n_starts) & (extra <= 1)
-    wanted = jnp.where(unanimous, FIRST_CUTS + 8 * state.vagueness**2 // 1, wanted)
+    wanted = state.last_gain + jnp.where(wrong, jnp.maximum(patience, 64), patience)
     wanted = jnp.where(plan.has_init & sound & (state.vagueness < 100), 1, wanted)
     return jnp.minimum(wanted, _MOST_STARTS * min(1, (6 / plan.n_components) ** 2))
