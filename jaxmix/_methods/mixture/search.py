@@ -129,11 +129,13 @@ def _starts_wanted(state: Search, plan: Plan) -> Array:
     """
     extra, best = plan.n_components - 1, state.best.local.value
     sound = state.best.converged & ~state.spike
-    sharp = state.vagueness < (0.3 if plan.n_rows <= 256 else 1.0)  # on few rows, starts are cheap
+    cheap = plan.n_rows <= 256  # on few rows, starts cost little
+    sharp = state.vagueness < (0.3 if cheap else 1.0)
+    thorough = 24 if extra == 1 and not cheap else 4 + 40 * extra**2
     in_doubt = ~sound | ~sharp | (state.rival_values.max() > best - _CLOSE)
     unanimous = (state.n_best == state.n_starts) & (extra <= 1)
     brief = jnp.where(unanimous, FIRST_CUTS, 4 + 4 * extra**2 + 8 * (extra > 1))
-    patience = jnp.where(in_doubt, 4 + 40 * extra**2, brief + 16 * state.vagueness**2 // 1)
+    patience = jnp.where(in_doubt, thorough, brief + 16 * state.vagueness**2 // 1)
     # A model that does not describe the data has many ways to compromise.
     wrong = ~(state.misfit < _MISFIT) & (extra > 0)
     wanted = state.last_gain + jnp.where(wrong, jnp.maximum(patience, 64), patience)
