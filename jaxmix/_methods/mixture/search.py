@@ -117,7 +117,8 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
     nowhere = Local(jnp.array(-jnp.inf, float), zeros, jnp.eye(size), zeros)
     blank = Peak(zeros, nowhere, jnp.zeros(()), no)
     rivals = jnp.zeros((_RIVALS, size)), jnp.full(_RIVALS, -jnp.inf, float)
-    first = Search(blank, ~no, no, none, none, none, *rivals, *[-nowhere.value] * 2, zeros)
+    unknown = jnp.array(jnp.inf, float)
+    first = Search(blank, ~no, no, none, none, none, *rivals, unknown, unknown, zeros)
     return lax.while_loop(goes_on, attempt, first)
 
 
