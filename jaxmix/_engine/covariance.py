@@ -46,13 +46,16 @@ def assess(constrain: Callable[[Array], Params], x: Array, local: Local) -> Curv
     weak = ~((variance > 0) & (variance < _WEAK_STDERR**2))
     flat = ~((variance > 0) & (variance < min(1e4, 0.01 / tolerance())))
     boundary = flat & (jnp.abs(x) > _FAR)
+    cov = jacobian @ inverse @ jacobian.T
+    underflow = (jacobian != 0).any(1) & (jnp.diag(cov) == 0)  # in extreme units
     status = first_status(
         (boundary.any(), Status.BOUNDARY),
         (flat.any(), Status.SINGULAR),
         (weak.any(), Status.WEAKLY_IDENTIFIED),
+        (underflow.any(), Status.SINGULAR),
     )
     doubtful = ((jacobian != 0) & weak).any(1) | (status == Status.SINGULAR)
-    return Curvature(jacobian @ inverse @ jacobian.T, status, doubtful)
+    return Curvature(cov, status, doubtful)
 
 
 def first_status(*cases: tuple[Array, Status], otherwise: Array | Status = Status.OK) -> Array:
