@@ -88,7 +88,7 @@ def _cut(guide: Guide, k: int, index: Array, u: Array) -> Array:
     low, high = guide.x.min(), guide.x.max()
     value = (guide.x - low) / jnp.where(high > low, high - low, 1.0)
     place = guide.rank + blend * (value - guide.rank)
-    run = sum((place > cut).astype(int) for cut in cuts)
+    run = (place > cuts[:, None]).sum(0)
     # Rotate and reverse the runs, for components that labels or held values tell apart.
     turn = index // 6
     owner = (jnp.where(turn // k % 2 == 1, -1, 1) * np.arange(k) + turn) % k
