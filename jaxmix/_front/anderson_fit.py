@@ -13,7 +13,6 @@ from jaxmix._engine.estimator import Estimate
 from jaxmix._front.plots.anderson import draw_profile
 from jaxmix._front.result import Fit
 from jaxmix._front.summary import with_error
-from jaxmix._inference.delta import critical_value
 from jaxmix._methods.anderson import likelihood
 from jaxmix._methods.anderson.data import check_finite, check_proportions
 from jaxmix._methods.anderson.features import Terms, encode
@@ -98,18 +97,6 @@ class AndersonFit(ProportionFit):
             return count * (2 + len(terms.numeric) + sum(terms.numeric))
         return super().n_params
 
-    def confint(self, level: float = 0.95, method: str = "auto", **options: Any) -> Params:
-        """See `Fit.confint`. A proportion that is not identified gets [0, 1] by every method."""
-        if self._is_batch and method == "profile":
-            return self._each(lambda fit: fit.confint(level, method))
-        limits = super().confint(level, method, **options)
-        single = self._data is not None and not self._is_batch
-        flagged = single and self.converged and not self.stderr_valid
-        if (method == "profile" or (method == "auto" and flagged)) and self._extra("sizes")[-1]:
-            estimator, _, data = self._problem("a profile")
-            limits["weight"] = widen(estimator, data, limits["weight"], critical_value(level) ** 2)
-        return limits
-
     def predict_proba(self, x: Any, *, prior: Any = None) -> Any:
         """The probability of each class for new rows, as a last axis.
 
@@ -153,6 +140,13 @@ class AndersonFit(ProportionFit):
     def plot(self, ax: Any = None) -> Any:
         """Draw the exact profile likelihood of the proportions; returns the matplotlib axes."""
         return draw_profile(self, ax)
+
+    def _profile(self, z: float) -> Params:
+        limits = super()._profile(z)
+        if self._extra("sizes")[-1]:
+            estimator, _, data = self._problem("a profile")
+            limits["weight"] = widen(estimator, data, limits["weight"], z**2)
+        return limits
 
     def _deviances(self, weights: Any) -> np.ndarray:
         estimator, _, data = self._problem("a profile of the proportions")

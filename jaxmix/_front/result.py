@@ -143,7 +143,7 @@ class Fit:
         if method == "wald":
             return delta.wald(self._estimator.space, self._estimate, level)
         if method == "profile":
-            return self._each(lambda fit: profile.intervals(*fit._problem("a profile"), level))
+            return self._each(lambda fit: fit._profile(delta.critical_value(level)))
         if method == "bootstrap":
             options: dict[str, Any] = {"parametric": parametric, "seed": seed}
             return self._each(lambda fit: fit.bootstrap(n_boot, **options).confint(level))
@@ -259,6 +259,10 @@ class Fit:
         if solved and not self.converged:
             raise ValueError(f"{purpose} needs a converged fit. {self.status.message}")
         return self._estimator, self._estimate, self._data
+
+    def _profile(self, z: float) -> Params:
+        """Profile intervals of a single fit, which end where the log-likelihood falls by z²/2."""
+        return profile.intervals(*self._problem("a profile"), z)
 
     def _each(self, work: Callable[[Self], Any]) -> Any:
         """`work` for one fit, or stacked over a batch with NaN for fits that did not converge."""

@@ -16,7 +16,6 @@ from jaxmix._engine.boundary import host
 from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import Local, by_autodiff, newton, select
-from jaxmix._inference.delta import critical_value
 from jaxmix._model.constraints import Params, constrain, flatten
 
 _OPEN_AFTER = 45.0  # unconstrained units travelled without a fall in the likelihood
@@ -38,7 +37,7 @@ def applies(estimator: Estimator) -> bool:
     return type(estimator).likelihood is not Estimator.likelihood
 
 
-def intervals(estimator: Estimator, estimate: Estimate, data: Any, level: float) -> Params:
+def intervals(estimator: Estimator, estimate: Estimate, data: Any, z: float) -> Params:
     """An interval for each parameter; an end that the data leave open is its range's end."""
     if not applies(estimator):
         raise ValueError(
@@ -48,7 +47,7 @@ def intervals(estimator: Estimator, estimate: Estimate, data: Any, level: float)
     space = estimator.space
     with host():
         inputs = estimator.prepare(data)
-        links = _ends(estimator, inputs, estimate, critical_value(level))
+        links = _ends(estimator, inputs, estimate, z)
         ends = space.unflatten(np.array(links))
         limits = {}
         for block in space.blocks:

@@ -22,6 +22,8 @@ class Status(IntEnum):
     NOT_IDENTIFIED = 9
     SEPARATED = 10
     OVERLAP = 11
+    UNRESOLVED = 12
+    MISSPECIFIED = 13
 
     @property
     def message(self) -> str:
@@ -79,5 +81,16 @@ _MESSAGES = {
     Status.OVERLAP: (
         "The populations overlap, so the split is biased, however large the sample. Fit the "
         "full mixture with jaxmix.fit(family, data, k, init=split)."
+    ),
+    Status.UNRESOLVED: (
+        "The data do not tell the components apart well enough for Hessian errors, which are "
+        "kept but may be far too small. The default confint() allows for this. More data, some "
+        "labelled rows, fewer components, a common spread (shared=) or penalty= would help."
+    ),
+    Status.MISSPECIFIED: (
+        "The data contradict the model, so the proportions may be biased beyond any interval: "
+        "the compound is no mixture of the labelled classes, or the log ratio of their densities "
+        "is not linear in the features. Check how the rows were sampled; give a classifier's "
+        "logits (cross_scores), not its probabilities, or try quadratic=."
     ),
 }
