@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._model.constraints import Params, Space
-from jaxmix._model.status import UNSOLVED, Status
+from jaxmix._model.status import KEEP_ERRORS, UNSOLVED, Status
 
 Replicates = tuple[Params, Params]  # the parameters and the errors of stacked refits
 
@@ -136,6 +136,11 @@ def is_solved(status: Any) -> Any:
     return solved
 
 
+def keeps_errors(status: Any) -> Any:
+    """Whether the curvature at the estimates gives standard errors, trustworthy or not."""
+    return sum(status == code.value for code in KEEP_ERRORS) > 0
+
+
 def report(
     space: Space,
     params: Params,
@@ -149,17 +154,20 @@ def report(
 ) -> Estimate:
     """An estimate in which whatever cannot be trusted is NaN.
 
-    Any status but OK removes the standard errors: those marked `doubtful`, or all of them.
-    Held parameters keep an error of zero. Bad data and missing roots remove the estimates too.
+    Statuses in KEEP_ERRORS lose only the standard errors marked `doubtful`; any other loses
+    all of them if none is marked. Held parameters keep an error of zero. Bad data and missing
+    roots remove the estimates too.
     """
     broken = ~(jnp.isfinite(loglik) & jnp.isfinite(sum(p.sum() for p in params.values())))
     status = jnp.where(is_solved(status) & jnp.isnan(loglik), Status.NOT_CONVERGED.value, status)
-    status = jnp.where((status == 0) & broken, Status.NOT_CONVERGED.value, status)
+    status = jnp.where(keeps_errors(status) & broken, Status.NOT_CONVERGED.value, status)
     variance = jnp.diag(cov)
     free = np.concatenate([block.varies for block in space.sorted_blocks])
     unusable = free & ~((variance >= 0) & (variance < jnp.inf))
-    status = jnp.where((status == 0) & unusable.any(), Status.SINGULAR.value, status)
-    marked = True if doubtful is None else doubtful | unusable | ~doubtful.any()
+    singular = keeps_errors(status) & (status != Status.MISSPECIFIED.value) & unusable.any()
+    status = jnp.where(singular, Status.SINGULAR.value, status)
+    doubtful = jnp.zeros(free.size, dtype=bool) if doubtful is None else doubtful
+    marked = doubtful | unusable | ~(doubtful.any() | keeps_errors(status))
     void = (status == Status.INVALID_DATA.value) | (status == Status.NO_SOLUTION.value)
     lost = ((status != 0) & (marked | ~is_solved(status)) & free) | void
     positive = free & ~lost & (variance > 0)

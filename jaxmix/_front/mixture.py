@@ -12,6 +12,7 @@ from jax import Array
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._methods.base import as_datasets
+from jaxmix._methods.mixture.estimator import CLOSE_RIVAL
 from jaxmix._methods.mixture.options import check_params, configure
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Params
@@ -42,13 +43,16 @@ class LikelihoodFit(MixtureFit):
         return self._extra("margin")
 
     def _title(self) -> str:
-        return f"{self._estimator.n_components}-component {self.family!r} mixture"
+        penalised = "" if self._estimator.penalty is None else "penalised "
+        return f"{penalised}{self._estimator.n_components}-component {self.family!r} mixture"
 
     def _facts(self) -> list[str]:
-        search = f"{self.n_best} of {self.n_starts} starts reached this optimum"
-        if self.converged and self.margin < 2:
-            search += f"; another is only {self.margin:.2f} lower, so prefer profile intervals"
-        return [*super()._facts(), search]
+        lines = [*super()._facts(), f"{self.n_best} of {self.n_starts} starts reached this optimum"]
+        if self.converged and self.margin < CLOSE_RIVAL:
+            lines[-1] += f"; another is only {self.margin:.2f} lower"
+        if self.converged and self._estimate.extras.get("needle", False):
+            lines.append("a narrow component on one or two values fits best; are they rounded?")
+        return lines
 
 
 def fit(
@@ -64,6 +68,7 @@ def fit(
     n_init: int | None = None,
     seed: int = 0,
     solver: str = "newton",
+    penalty: Any = 0.0,
 ) -> LikelihoodFit:
     """Fit a mixture by maximum likelihood, with a global search and standard errors.
 
@@ -83,6 +88,9 @@ def fit(
         n_init: The number of starts. By default the search goes on until more would be wasted.
         seed: Selects another deterministic sequence of starts.
         solver: "newton", or "lbfgs" for jaxopt's L-BFGS.
+        penalty: The strength of a penalty on unequal spreads and small weights, which steadies
+            the estimates of overlapping components; 1 or True is the usual choice. Errors and
+            profiles are then those of the penalised likelihood, but `loglik` leaves it out.
 
     Returns:
         The fit. If it is doubtful, `status` says why and a `FitWarning` is raised.
@@ -98,6 +106,7 @@ def fit(
         n_init=n_init,
         seed=seed,
         solver=solver,
+        penalty=penalty,
     )
     return LikelihoodFit._of(estimator, data)
 

@@ -33,6 +33,8 @@ class Status(IntEnum):
 
 # Statuses under which the returned point does not solve the estimator's problem.
 UNSOLVED = (Status.INVALID_DATA, Status.NOT_CONVERGED, Status.UNBOUNDED, Status.NO_SOLUTION)
+# Statuses under which the Hessian errors are reported as numbers.
+KEEP_ERRORS = (Status.OK, Status.UNRESOLVED, Status.MISSPECIFIED)
 
 _MESSAGES = {
     Status.OK: "The fit converged and its standard errors are usable.",
@@ -46,8 +48,9 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The likelihood is unbounded: a component collapses into a spike on a few points, on "
-        "tied values or on times of zero. Give rounded values as grouped data or intervals "
-        "(Sample.grouped, Sample.intervals), share the spread (shared=), or use fewer components."
+        "tied values, or on times of zero or on the truncation limit. Give rounded values as "
+        "grouped data or intervals (Sample.grouped, Sample.intervals), share the spread "
+        "(shared=), or use fewer components."
     ),
     Status.NO_SOLUTION: (
         "The estimating equations have no admissible root. The data may not be a mixture of "
@@ -83,9 +86,10 @@ _MESSAGES = {
         "full mixture with jaxmix.fit(family, data, k, init=split)."
     ),
     Status.UNRESOLVED: (
-        "The data do not tell the components apart well enough for Hessian errors, which are "
-        "kept but may be far too small. The default confint() allows for this. More data, some "
-        "labelled rows, fewer components, a common spread (shared=) or penalty= would help."
+        "The data do not tell the components apart well enough for Hessian errors, which may be "
+        "far too small; the profile intervals of confint() allow for this. It helps to tie the "
+        "spreads (shared= or penalty=), to use fewer components, to give tied or rounded values "
+        "as intervals, or to add data or labels."
     ),
     Status.MISSPECIFIED: (
         "The data contradict the model, so the proportions may be biased beyond any interval: "

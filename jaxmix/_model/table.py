@@ -86,6 +86,16 @@ def merge(rows: Rows) -> tuple[Rows, np.ndarray]:
     return Rows(keys["lower"], keys.get("upper"), weights, keys.get("labels")), sizes
 
 
+def merge_traced(rows: Rows) -> Rows:
+    """Rows in order, each run of ties with all its weight on its first row."""
+    keys = (rows.lower,) if rows.labels is None else (rows.lower, rows.labels)
+    order = jnp.lexsort(keys)
+    rows = jax.tree.map(lambda a: a[order], rows)
+    new = jnp.diff(jnp.stack([key[order] for key in keys]), axis=1).any(0)
+    first = jax.lax.cummax(jnp.append(0, new * jnp.arange(1, order.size)))
+    return rows._replace(weights=jnp.zeros_like(rows.weights).at[first].add(rows.weights))
+
+
 def pad(rows: Rows, width: int) -> Rows:
     """Rows cut or padded to `width` along the last axis."""
 
@@ -163,34 +173,6 @@ def stack(samples: list[Sample]) -> Sample:
     if batch.weights is not None:
         batch.weights[np.arange(width) >= np.c_[[sample.lower.size for sample in samples]]] = 0
     return batch
-
-
-def sketch(rows: Rows, size: int) -> Rows:
-    """At most `size` rows that stand for one data set's sorted rows, for screening starts.
-
-    Half the cells follow the weight, and half the square roots of the gaps between rows, so
-    that tails and outlying groups keep rows of their own.
-    """
-    if rows.weights.size <= size:
-        return rows
-    n = np.count_nonzero(rows.weights)
-    total = np.cumsum(rows.weights[:n])
-    ends = rows.lower if rows.upper is None else np.where(rows.lower > -np.inf, *rows[:2])
-    measure = np.nan_to_num(ends[:n], posinf=0.0, neginf=0.0)
-    measure[1:] = np.sqrt(np.abs(np.diff(measure)))
-    measure[0] = 0
-    while (
-        measure.max() > (most := 8 * measure.sum() / size) > 1e-300
-        and np.count_nonzero(measure) > size
-    ):
-        np.minimum(measure, most / 2, out=measure)  # a gulf needs one cut, however wide it is
-    np.cumsum(measure, out=measure)
-    measure *= total[-1] / max(measure[-1], 1e-300)
-    measure += total
-    cuts = np.searchsorted(measure, np.linspace(0, measure[-1], size + 1)[1:], side="right")
-    above = np.append(0.0, total[np.unique(np.append(np.maximum(cuts[:-1], 1), n)) - 1])
-    middle = np.minimum(np.searchsorted(total, (above[1:] + above[:-1]) / 2), n - 1)
-    return pad(_select(rows, middle)._replace(weights=np.diff(above)), size)
 
 
 def _select(rows: Rows, index: Any) -> Rows:

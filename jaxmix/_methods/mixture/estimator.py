@@ -14,11 +14,13 @@ from jaxmix._engine.estimator import Estimate, Group, report, static
 from jaxmix._engine.implicit import attach
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import newton
+from jaxmix._methods import evidence
 from jaxmix._methods.base import SampleEstimator
 from jaxmix._methods.mixture import degeneracy, inputs
 from jaxmix._methods.mixture.chart import Chart
 from jaxmix._methods.mixture.guide import Guide, make_guide
 from jaxmix._methods.mixture.inputs import Inputs
+from jaxmix._methods.mixture.penalty import log_prior, penalised
 from jaxmix._methods.mixture.search import Plan, Search, search
 from jaxmix._methods.mixture.starts import make_start, misfit, whole_fit
 from jaxmix._model.constraints import REAL, Params, Space, unconstrain
@@ -27,6 +29,9 @@ from jaxmix._model.numerics import as_float
 from jaxmix._model.sample import Sample
 from jaxmix._model.status import Status
 from jaxmix._model.table import Table
+
+# A peak this little below the best lies inside its 95% confidence region.
+CLOSE_RIVAL = 2.0
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +47,7 @@ class Mixture(SampleEstimator):
     family: Family = static()
     parameters: Space = static()
     solver: str = static()
+    penalty: Any = None  # its strength
 
     is_small = True
 
@@ -69,7 +75,7 @@ class Mixture(SampleEstimator):
 
     def likelihood(self, inputs: Inputs) -> Likelihood:
         chart = self._chart(make_guide(self.family, inputs.sketch, inputs.points))
-        return chart.likelihood(inputs.whole or inputs.sketch, inputs.reach, fast=False)
+        return self._objective(chart, inputs.whole or inputs.sketch, inputs.reach, fast=False)
 
     def rivals(self, inputs: Inputs, estimate: Estimate) -> list[Params]:
         chart = self._chart(make_guide(self.family, inputs.sketch, inputs.points))
@@ -85,11 +91,11 @@ class Mixture(SampleEstimator):
         x, local, _, converged = found.best
         if differentiable:
             chart = dataclasses.replace(chart, held=jax.tree.map(as_float, self.held))
-            live = chart.likelihood(table, inputs.reach, fast=False)
+            live = self._objective(chart, table, inputs.reach, fast=False)
             x = attach(jax.grad(live.value), x)
             local = live.local(x)
         elif inputs.whole is not None:
-            whole = chart.likelihood(table, inputs.reach, fast=True)
+            whole = self._objective(chart, table, inputs.reach, fast=True)
             x, local, _, converged = newton(whole.local, x, damping=1e-6)
 
         unordered = chart.constrain(lax.stop_gradient(x))
@@ -104,34 +110,51 @@ class Mixture(SampleEstimator):
         merged &= (status == Status.SINGULAR) | (status == Status.BOUNDARY)
         censored = degeneracy.is_mostly_censored(self.family, unordered, sketch, inputs.reach)
         censored &= status == Status.OK
-        only_spikes = found.spike | (found.spikes_seen & (merged | _has_empty(unordered)))
+        spikes_seen = found.tallest_spike > -jnp.inf
+        only_spikes = found.evidence.spike | (spikes_seen & (merged | _has_empty(unordered)))
+        # One lifetime on a truncation limit is common, and matters only if the ascent follows it.
+        on_edge = degeneracy.count_on_edge(self.family, self.space, table) > converged
+
+        params = constrain(x)
+        n_obs = as_float(sum(rows.weights.sum() for rows in table[:2] if rows is not None))
+        margin = found.height - found.rival_heights.max()
+        outdone = found.tallest_spike > found.height + evidence.FAR_BEYOND_CHANCE
+        needle = outdone | found.evidence.coarse
+        variance = self.space.unflatten(jnp.diag(cov))["weight"]
+        gain = found.evidence.gain[order[: variance.size]]
+        unresolved = evidence.is_unresolved(params["weight"], variance, n_obs, gain)
+        unresolved |= needle | (margin < CLOSE_RIVAL)
         status = first_status(
             (~inputs.valid, Status.INVALID_DATA),
             (~(local.value > -1e25), Status.NOT_CONVERGED),
-            (only_spikes | self._has_zero_time(sketch), Status.UNBOUNDED),
+            (only_spikes | on_edge, Status.UNBOUNDED),
             (~converged, Status.NOT_CONVERGED),
             (merged, Status.MERGED),
             (censored, Status.WEAKLY_IDENTIFIED),
+            (unresolved & (status == Status.OK), Status.UNRESOLVED),
             otherwise=status,
         )
-        n_obs = sum(rows.weights.sum() for rows in table[:2] if rows is not None)
+        loglik = local.value
+        if self.penalty is not None:
+            loglik -= self.penalty * log_prior(self.family, self.space, params)
         extras = {
             "n_starts": found.n_starts,
             "n_best": found.n_best,
             "movable": movable,
             "rivals": found.rivals,
-            "margin": found.best.local.value - found.rival_values.max(),
+            "margin": margin,
+            "needle": needle,
         }
+        doubtful |= merged
         return report(
-            self.space,
-            constrain(x),
-            cov,
-            local.value,
-            status,
-            as_float(n_obs),
-            doubtful=doubtful | merged,
-            extras=extras,
+            self.space, params, cov, loglik, status, n_obs, doubtful=doubtful, extras=extras
         )
+
+    def _objective(self, chart: Chart, table: Table, reach: int, fast: bool) -> Likelihood:
+        likelihood = chart.likelihood(table, reach, fast)
+        if self.penalty is None:
+            return likelihood
+        return penalised(likelihood, self.family, self.space, as_float(self.penalty))
 
     def _chart(self, guide: Guide) -> Chart:
         held = jax.tree.map(as_float, self.held)
@@ -145,7 +168,7 @@ class Mixture(SampleEstimator):
         for block, part in self.space.slices():
             is_location[part] = block.bounds == REAL
         if table.exact is not None:
-            spreads[part] = degeneracy.collapsible(self.family, self.space).any()
+            spreads[part] = evidence.collapsible(self.family, self.space).any()
 
         def start(index: Array, best: Array) -> Array:
             number = index - (has_init & (index > 0))
@@ -158,8 +181,8 @@ class Mixture(SampleEstimator):
             # From far out towards a boundary, an ascent could not feel its way back.
             return jnp.where(is_location | spreads, x, jnp.clip(x, -12.0, 12.0))
 
-        def is_spike(x: Array) -> Array:
-            return degeneracy.has_spike(self.family, self.space, chart.constrain(x), table)
+        def weigh(x: Array) -> evidence.Evidence:
+            return evidence.weigh(self.family, self.space, chart.constrain(x), table, reach)
 
         def deviance(x: Array) -> Array:
             if len(self.family.constraints) == 1:  # without a spread, no component can nest
@@ -168,7 +191,7 @@ class Mixture(SampleEstimator):
 
         plan = Plan(
             start,
-            is_spike,
+            weigh,
             deviance,
             spreads,
             k + atom,
@@ -177,7 +200,7 @@ class Mixture(SampleEstimator):
             has_init,
             self.solver,
         )
-        return search(chart.likelihood(table, reach, fast), plan, size)
+        return search(self._objective(chart, table, reach, fast), plan, size)
 
     def _movable(self, table: Table) -> Array:
         """The components that neither labels nor held values tie to their place."""
@@ -222,18 +245,6 @@ class Mixture(SampleEstimator):
                 for name, bounds in self.family.constraints.items()
             ]
         )
-
-    def _has_zero_time(self, table: Table) -> Array:
-        """Whether some component could shrink onto a lifetime of exactly zero."""
-        rows, free = table.exact, self.space.blocks[-1].is_free
-        if rows is None or not self.family._closed or self.space.blocks[0].shape == (1,):
-            return jnp.array(False)
-        zero = (rows.lower == 0) & (rows.weights > 0)
-        if rows.labels is None:
-            return zero.any() & free.any()
-        own = rows.labels == np.arange(self.n_components)[:, None]
-        anchored = (own & (rows.lower > 0) & (rows.weights > 0)).any(1)
-        return (free & ~anchored & (zero & (own | (rows.labels < 0))).any(1)).any()
 
 
 def _reordered(params: Params, order: Array) -> Params:

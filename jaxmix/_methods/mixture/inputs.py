@@ -11,14 +11,15 @@ from jax import lax
 
 from jaxmix._engine.batch import Stacked
 from jaxmix._engine.estimator import Group, static
-from jaxmix._methods.mixture.degeneracy import collapsible
+from jaxmix._methods.evidence import collapsible
 from jaxmix._methods.mixture.guide import Points, sort_points
+from jaxmix._methods.mixture.sketch import sketch
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Space
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.sample import Sample, as_sample, faults, label_faults, replace, tail_ends
-from jaxmix._model.table import Rows, Table, sketch, stack, tabulate_many, trace_table
+from jaxmix._model.table import Rows, Table, merge_traced, stack, tabulate_many, trace_table
 
 _SKETCH_ROWS = 2048
 
@@ -72,7 +73,7 @@ def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     rules = [*faults(sample), *support_faults(family, sample), *label_faults(sample, _size(space))]
     raise_first(rule for rule in rules if isinstance(rule.where, np.ndarray))
     whole = trace_table(sample, family.support)
-    exact = None if whole.exact is None else _merge_traced(lax.stop_gradient(whole.exact))
+    exact = None if whole.exact is None else merge_traced(lax.stop_gradient(whole.exact))
     merged = lax.stop_gradient(whole)._replace(exact=exact)
     valid = ~jnp.asarray(any_fault(rules))
     for lacking, _ in _shortages(family, space, merged):
@@ -120,7 +121,7 @@ def _finish(family: Family, table: Table, valid: np.ndarray) -> Inputs:
         return Inputs(table, None, sort_points(family, table, np), valid, reach)
 
     def shrink(rows: Rows) -> Rows:
-        sketches = [sketch(one, _SKETCH_ROWS) for one in Stacked(rows)]
+        sketches = [sketch(family, one, _SKETCH_ROWS) for one in Stacked(rows)]
         return jax.tree.map(lambda *a: np.stack(a), *sketches)
 
     small = Table(*(rows and shrink(rows) for rows in table))
@@ -157,13 +158,3 @@ def _shortages(family: Family, space: Space, table: Table) -> Iterator[tuple[Any
         "Fit fewer components, or give rounded values as intervals or grouped data"
     )
     yield distinct < needed, message
-
-
-def _merge_traced(rows: Rows) -> Rows:
-    """Rows in order, each run of ties with all its weight on its first row."""
-    keys = (rows.lower,) if rows.labels is None else (rows.lower, rows.labels)
-    order = jnp.lexsort(keys)
-    rows = jax.tree.map(lambda a: a[order], rows)
-    new = jnp.diff(jnp.stack([key[order] for key in keys]), axis=1).any(0)
-    first = lax.cummax(jnp.append(0, new * jnp.arange(1, order.size)))
-    return rows._replace(weights=jnp.zeros_like(rows.weights).at[first].add(rows.weights))

@@ -28,6 +28,7 @@ def configure(
     n_init: int | None = None,
     seed: int = 0,
     solver: str = "newton",
+    penalty: Any = 0.0,
 ) -> Mixture:
     """The estimator for the options of `jaxmix.fit`."""
     check_family(family)
@@ -62,10 +63,9 @@ def configure(
         starts[name] = _entries("init", block, init.get(name))[0]
     count = 0 if n_init is None else whole_number("n_init", n_init, 1, 10**6)
     seed = whole_number("seed", 0 if seed is None else seed, 0, 2**63 - 1) % 1013
+    search = np.int64(count), np.int64(seed), np.True_
     space = Space(tuple(blocks))
-    return Mixture(
-        held, starts, np.int64(count), np.int64(seed), np.True_, family, space, check_solver(solver)
-    )
+    return Mixture(held, starts, *search, family, space, check_solver(solver), _strength(penalty))
 
 
 def check_params(family: Family, params: Any) -> Params:
@@ -86,6 +86,18 @@ def check_params(family: Family, params: Any) -> Params:
     if not is_traced(arrays["weight"]) and abs(arrays["weight"].sum() - 1) > 1e-4:
         raise ValueError(f"the weights {arrays['weight']} must sum to 1")
     return arrays
+
+
+def _strength(penalty: Any) -> Any:
+    """The strength of the penalty, or None if there is none."""
+    if is_traced(penalty) and np.ndim(penalty) == 0:
+        return penalty
+    if penalty is None:
+        return None
+    is_number = not is_traced(penalty) and np.asarray(penalty).dtype.kind in "biuf"
+    if not (is_number and np.ndim(penalty) == 0 and 0 <= penalty < np.inf):
+        raise ValueError(f"penalty is {penalty!r}; use a finite number from 0, such as 1")
+    return np.float64(penalty) if penalty else None
 
 
 def _check_names(option: str, names: Iterable[str], known: list[str]) -> None:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmix._engine.covariance import inverse_information
 from jaxmix._engine.maximize import Likelihood, climb
 from jaxmix._engine.newton import Local, Peak, select
+from jaxmix._methods.evidence import Evidence
 from jaxmix._methods.mixture.starts import FIRST_CUTS
 
 _SAME = 1e-3  # log-likelihoods this close count as one optimum
@@ -24,7 +25,7 @@ class Plan(NamedTuple):
     """What the search needs to know about a model."""
 
     start: Callable[[Array, Array], Array]  # from the start's number and a good point to move from
-    is_spike: Callable[[Array], Array]
+    weigh: Callable[[Array], Evidence]
     misfit: Callable[[Array], Array]
     spreads: np.ndarray  # which coordinates can collapse
     n_components: int
@@ -38,26 +39,33 @@ class Search(NamedTuple):
     """The state of a search, and its result."""
 
     best: Peak
-    spike: Array  # whether `best` is one; it then wins only for want of anything else
-    spikes_seen: Array
+    evidence: Evidence  # of `best`, which is a spike only for want of anything else
+    tallest_spike: Array  # its discounted height; -inf if no spike was met
     n_starts: Array
     n_best: Array
     last_gain: Array  # the number of the start that last improved on the best
     rivals: Array  # the highest other peaks, spikes aside
-    rival_values: Array
+    rival_heights: Array
     vagueness: Array  # the largest standard error of `best`, in chart units
     misfit: Array
     last_start: Array
+
+    @property
+    def height(self) -> Array:
+        """The best log-likelihood, less what chance and ties would give. Peaks are ranked by it."""
+        return self.best.local.value - self.evidence.discount
 
 
 def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
     """The best peak that is not a spike."""
 
     def attempt(state: Search) -> Search:
-        record = jnp.where(state.spike, -jnp.inf, state.best.local.value)
+        only_spikes = state.evidence.spike
+        record = jnp.where(only_spikes, -jnp.inf, state.height)
+        summit = jnp.where(only_spikes, -jnp.inf, state.best.local.value)
 
         def is_repeat(here: Local, gain: Array) -> Array:
-            return (gain < 0.3) & (jnp.abs(here.value + gain - record) < 0.1 * gain)
+            return (gain < 0.3) & (jnp.abs(here.value + gain - summit) < 0.1 * gain)
 
         def abandon(x: Array, here: Local, gain: Array) -> Array:
             beaten = (gain < 0.05) & (here.value + 100 * gain < record - _SAME)
@@ -68,43 +76,47 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
 
         # Moves from a near rival reach optima that differ from the best in two components.
         turn = state.n_starts // 3 % _RIVALS
-        from_rival = (state.n_starts % 3 == 2) & (state.rival_values[turn] > record - _CLOSE)
+        from_rival = (state.n_starts % 3 == 2) & (state.rival_heights[turn] > record - _CLOSE)
         base = jnp.where(from_rival, state.rivals[turn], state.best.x)
-        base = jnp.where(state.spike, state.last_start, base)  # a move would keep the spike
+        base = jnp.where(only_spikes, state.last_start, base)  # a move would keep the spike
         start = plan.start(state.n_starts, base)
         peak = climb(likelihood, start, plan.solver, abandon=abandon)
-        value = peak.local.value
-        repeat = is_repeat(peak.local, peak.gain) | (jnp.abs(value - record) < _SAME)
+        value, is_first = peak.local.value, state.n_starts == 0
+        repeat = is_repeat(peak.local, peak.gain) | (jnp.abs(value - summit) < _SAME)
         # An unfinished ascent must be clearly higher to displace a finished one, and vice versa.
         margin = _SAME * (state.best.converged.astype(float) - peak.converged) + 1e-9
-        higher = (value > record + margin) | (state.n_starts == 0)
 
-        def inspect() -> tuple[Array, Array, Array]:
+        def inspect() -> tuple[Evidence, Array, Array]:
             variance = jnp.abs(jnp.diag(inverse_information(peak.local)))
-            spike = plan.is_spike(peak.x) | has_collapsed(peak.x)
-            return spike, jnp.sqrt(variance.max(initial=0)), plan.misfit(peak.x)
+            evidence = plan.weigh(peak.x)
+            evidence = evidence._replace(spike=evidence.spike | has_collapsed(peak.x))
+            return evidence, jnp.sqrt(variance.max(initial=0)), plan.misfit(peak.x)
 
-        near = ~repeat & (value > record - _CLOSE)
-        unchanged = jnp.array(False), state.vagueness, state.misfit
-        spike, vagueness, misfit = lax.cond(higher | near, inspect, lambda: unchanged)
+        matters = is_first | jnp.where(repeat, value > summit + margin, value > record - _CLOSE)
+        unexamined = state.evidence._replace(spike=no), state.vagueness, state.misfit
+        evidence, vagueness, misfit = lax.cond(matters, inspect, lambda: unexamined)
+        height, spike = value - jnp.where(matters, evidence.discount, 0.0), evidence.spike
         usable = value > -1e25
-        better_spike = state.spike & ~(value <= state.best.local.value)
-        wins = (higher & usable & (~spike | better_spike)) | (state.n_starts == 0)
+        higher = matters & (height > record + margin)
+        better_spike = only_spikes & ~(height <= state.height)
+        wins = (higher & usable & (~spike | better_spike)) | is_first
         advance = wins & ~spike & ~repeat
         # Whichever of the old best and the new peak lost may displace the lowest rival.
-        loser, lost = select(advance, (state.best.x, record), (peak.x, value))
-        lowest = jnp.argmin(state.rival_values)
-        is_new = (advance | ~(repeat | spike)) & (jnp.abs(lost - state.rival_values) > 0.01).all()
-        slot = (np.arange(_RIVALS) == lowest) & is_new & (lost > state.rival_values)
+        loser, lost = select(advance, (state.best.x, record), (peak.x, height))
+        lowest = jnp.argmin(state.rival_heights)
+        is_new = (advance | ~(repeat | spike)) & (jnp.abs(lost - state.rival_heights) > 0.01).all()
+        slot = (np.arange(_RIVALS) == lowest) & is_new & (lost > state.rival_heights)
         return Search(
             best=select(wins, peak, state.best),
-            spike=jnp.where(wins, spike | ~usable, state.spike),
-            spikes_seen=state.spikes_seen | (spike & usable),
+            evidence=select(wins, evidence._replace(spike=spike | ~usable), state.evidence),
+            tallest_spike=jnp.fmax(
+                state.tallest_spike, jnp.where(spike & usable, height, -jnp.inf)
+            ),
             n_starts=state.n_starts + 1,
             n_best=jnp.where(advance, 1, state.n_best + repeat),
             last_gain=jnp.where(advance, state.n_starts, state.last_gain),
             rivals=jnp.where(slot[:, None], loser, state.rivals),
-            rival_values=jnp.where(slot, lost, state.rival_values),
+            rival_heights=jnp.where(slot, lost, state.rival_heights),
             vagueness=jnp.where(wins, vagueness, state.vagueness),
             misfit=jnp.where(wins, misfit, state.misfit),
             last_start=start,
@@ -118,7 +130,8 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
     blank = Peak(zeros, nowhere, jnp.zeros(()), no)
     rivals = jnp.zeros((_RIVALS, size)), jnp.full(_RIVALS, -jnp.inf, float)
     unknown = jnp.array(jnp.inf, float)
-    first = Search(blank, ~no, no, none, none, none, *rivals, unknown, unknown, zeros)
+    no_evidence = Evidence(jnp.zeros(plan.n_components), jnp.zeros(()), ~no, no)
+    first = Search(blank, no_evidence, -unknown, none, none, none, *rivals, unknown, unknown, zeros)
     return lax.while_loop(goes_on, attempt, first)
 
 
@@ -128,12 +141,12 @@ def _starts_wanted(state: Search, plan: Plan) -> Array:
     Chance clumps of a few points are hard to find, but raise the likelihood only a little. So
     a sharp peak far above every other needs few starts, and the fewest if all of them agree.
     """
-    extra, best = plan.n_components - 1, state.best.local.value
-    sound = state.best.converged & ~state.spike
+    extra, best = plan.n_components - 1, state.height
+    sound = state.best.converged & ~state.evidence.spike
     cheap = plan.n_rows <= 256  # on few rows, starts cost little
     sharp = state.vagueness < (0.3 if cheap else 1.0)
     thorough = 24 if extra == 1 and not cheap else 4 + 40 * extra**2
-    in_doubt = ~sound | ~sharp | (state.rival_values.max() > best - _CLOSE)
+    in_doubt = ~sound | ~sharp | (state.rival_heights.max() > best - _CLOSE)
     unanimous = (state.n_best == state.n_starts) & (extra <= 1)
     brief = jnp.where(unanimous, FIRST_CUTS, 4 + 4 * extra**2 + 8 * (extra > 1))
     patience = jnp.where(in_doubt, thorough, brief + 16 * state.vagueness**2 // 1)

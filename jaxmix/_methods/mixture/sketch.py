@@ -1,0 +1,55 @@
+"""A short table that stands for a long one, so that a search need not read every row."""
+
+import jax
+import numpy as np
+
+from jaxmix._model.families.base import Family
+from jaxmix._model.table import Rows, pad
+
+# Sparseness is judged over runs of rows, longer than a small group, so that a group which is
+# dense in itself but lies in a tail or a gap counts as sparse and keeps its rows.
+_RUN = 64
+
+
+def sketch(family: Family, rows: Rows, size: int) -> Rows:
+    """At most `size` rows, each the middle of a cell of one data set's sorted rows.
+
+    Half the cells hold equal weight. The other half are of equal width, down to a row each.
+    """
+    if rows.weights.size <= size:
+        return rows
+    n = np.count_nonzero(rows.weights)
+    total = np.cumsum(rows.weights[:n])
+    by_weight = np.searchsorted(total, np.linspace(0, total[-1], size // 2 + 1)[1:-1], "right")
+    cuts = np.unique(np.concatenate([[0], by_weight, _cuts_by_width(family, rows, n, size // 2)]))
+    cuts = cuts[cuts < n]
+    weights = np.add.reduceat(rows.weights[:n], cuts)
+    middle = np.minimum(np.searchsorted(total, np.cumsum(weights) - weights / 2), n - 1)
+    cells = jax.tree.map(lambda column: column[middle], rows)._replace(weights=weights)
+    if rows.upper is None and rows.labels is None and not family.discrete:
+        means = np.add.reduceat(rows.lower[:n] * rows.weights[:n], cuts) / weights
+        alone = np.diff(cuts, append=n) == 1
+        cells = cells._replace(lower=np.where(alone, cells.lower, means))
+    return pad(cells, size)
+
+
+def _cuts_by_width(family: Family, rows: Rows, n: int, count: int) -> np.ndarray:
+    """The first rows of at most `count` cells, whose density follows the gaps between rows."""
+    knots = np.append(np.arange(0, n - 1, _RUN // 2), n - 1)
+    x = rows.lower[knots]
+    if rows.upper is not None:
+        x = np.nan_to_num(np.where(x > -np.inf, x, rows.upper[knots]), posinf=0.0, neginf=0.0)
+    elif family.support[0] == 0 and x.min() > 0:
+        x = np.log(x)
+    lengths = np.diff(knots)
+    gaps = np.pad(np.abs(np.diff(x)) / lengths, 1)
+    gaps = np.maximum(gaps[1:-1], np.maximum(gaps[:-2], gaps[2:])) + 1e-300
+    # Find the width of a cell, given that no run can have more cells than rows.
+    width = lengths @ gaps / count
+    for _ in range(60):
+        cells = lengths * np.minimum(gaps / width, 1.0)
+        if cells.sum() > 0.99 * count:
+            break
+        width *= cells.sum() / count
+    placed = np.append(0.0, np.cumsum(cells))
+    return np.round(np.interp(np.arange(int(placed[-1])) + 1, placed, knots)).astype(int)
