@@ -101,6 +101,10 @@ class Estimator:
         """This estimator started from `params`, so that a refit tracks the same solution."""
         return self
 
+    def settled(self, estimate: Estimate) -> Self:
+        """This estimator with whatever its likelihood needs to know of `estimate`."""
+        return self
+
     def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
         """Refits relabelled to match `estimate`."""
         return replicates

@@ -1,7 +1,6 @@
 """`MixtureFit`: a fitted mixture, which is also a distribution."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,21 +9,28 @@ import numpy as np
 from jax import Array
 
 from jaxmix._engine.boundary import evaluate, host
+from jaxmix._front import curves
 from jaxmix._front.plots.mixture import plot_mixture
 from jaxmix._front.result import Fit
-from jaxmix._inference import delta
+from jaxmix._inference import delta, profile
 from jaxmix._inference.bootstrap import percentiles
 from jaxmix._inference.goodness import ChiSquare, chi_square
 from jaxmix._model import distribution
 from jaxmix._model.columns import Fault, raise_first, to_numbers
-from jaxmix._model.constraints import POSITIVE, UNIT, Params
+from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
-from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
-from jaxmix._model.sample import Sample, as_sample, label_faults, recode, replace, tail_ends
+from jaxmix._model.numerics import is_traced
+from jaxmix._model.sample import (
+    Sample,
+    as_sample,
+    frequencies,
+    label_faults,
+    recode,
+    replace,
+    tail_ends,
+)
 from jaxmix._model.table import trace_table
-
-_CURVES = ("pdf", "cdf", "sf", "hazard", "quantile")
 
 
 class MixtureFit(Fit):
@@ -83,7 +89,7 @@ class MixtureFit(Fit):
         curve: str,
         x: Any,
         level: float = 0.95,
-        method: str = "wald",
+        method: str = "auto",
         *,
         n_boot: int = 1000,
         parametric: bool = False,
@@ -95,12 +101,13 @@ class MixtureFit(Fit):
             curve: "pdf", "cdf", "sf", "hazard" or "quantile".
             x: Where to evaluate it; probabilities for "quantile".
             level: The confidence level.
-            method: "wald", on a scale that keeps the band in range, or "bootstrap", with the
-                last three arguments as in `bootstrap`.
+            method: "wald", on a scale that keeps the band in range; "profile"; "bootstrap", with
+                the last three arguments as in `bootstrap`; or "auto", which chooses as `confint`
+                does. A profile takes some hundredths of a second a point, and more for a quantile.
         """
         delta.check_level(level)
-        if curve not in _CURVES:
-            raise ValueError(f"curve is {curve!r}; it must be one of {_CURVES}")
+        if curve not in curves.NAMES:
+            raise ValueError(f"curve is {curve!r}; it must be one of {curves.NAMES}")
         x, reach = self._points(curve, x)
         if method == "bootstrap":
 
@@ -108,18 +115,26 @@ class MixtureFit(Fit):
                 replicates = fit.bootstrap(n_boot, parametric=parametric, seed=seed).params
                 # Replicates may have longer tails than the fit.
                 longer = min(4 * reach, MAX_REACH) if curve == "quantile" else reach
-                each = jax.vmap(functools.partial(_curve, self.family, curve, longer), (0, None))
+                each = jax.vmap(
+                    functools.partial(curves.values, self.family, curve, longer), (0, None)
+                )
                 values = evaluate(each, replicates, x)
                 lower, upper = np.moveaxis(percentiles(values, level), -1, 0)
                 with np.errstate(invalid="ignore"):
                     return delta.Interval(fit._curve(curve, x), values.std(0, ddof=1), lower, upper)
 
             return self._each(resampled)
-        if method != "wald":
-            raise ValueError(f"method is {method!r}; use 'wald' or 'bootstrap'")
+        if method not in ("auto", "wald", "profile"):
+            raise ValueError(f"method is {method!r}; use 'wald', 'profile', 'bootstrap' or 'auto'")
         if curve == "quantile" and self.family.discrete:
             raise ValueError("a quantile of counts has no derivative; use method='bootstrap'")
-        return self._apply(functools.partial(_band, self.family, curve, reach, level), x)
+        z = delta.critical_value(level)
+        if method == "profile":
+            return self._each(lambda fit: fit._profile_band(curve, x, z))
+        if method == "auto" and not is_traced(x) and self._needs_profile():
+            return self._profile_band(curve, x, profile.CALIBRATION * z)
+        self._warn_of_wald(by_default=method == "auto")
+        return self._wald_band(curve, x, level)
 
     def predict_proba(self, x: Any) -> Any:
         """The probability of each component, on the last axis, for values or a `Sample`."""
@@ -170,6 +185,15 @@ class MixtureFit(Fit):
         """
         return plot_mixture(self, ax)
 
+    def _wald_band(self, curve: str, x: Any, level: float = 0.95) -> delta.Interval:
+        x, reach = self._points(curve, x)
+        return self._apply(functools.partial(curves.wald_band, self.family, curve, reach, level), x)
+
+    def _profile_band(self, curve: str, x: Any, z: float) -> delta.Interval:
+        x, reach = self._points(curve, x)
+        lower, upper = curves.profile_band(self._problem("a profile"), curve, reach, x, z)
+        return self._wald_band(curve, x)._replace(lower=lower, upper=upper)
+
     def _recoded(self, sample: Sample) -> Sample:
         """The sample with its named labels in this fit's codes."""
         classes = self._name("classes") or ()
@@ -195,7 +219,9 @@ class MixtureFit(Fit):
 
     def _curve(self, curve: str, x: Any) -> Any:
         x, reach = self._points(curve, x)
-        return self._apply(lambda params, _, x: _curve(self.family, curve, reach, params, x), x)
+        return self._apply(
+            lambda params, _, x: curves.values(self.family, curve, reach, params, x), x
+        )
 
     def _row_names(self) -> list[str]:
         names = super()._row_names()
@@ -204,41 +230,30 @@ class MixtureFit(Fit):
         return names
 
     def _facts(self) -> list[str]:
-        return [f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+        criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        return [*_censoring(self._data), criteria]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _curve(family: Family, curve: str, reach: int, params: Params, x: Array) -> Array:
-    flat = as_float(x).ravel()
-
-    def tail(side: int, x: Array) -> Array:
-        value = distribution.log_cdf_sf(family, params, x, reach)[side]
-        unreached = (reach > 0) & jnp.isfinite(x) & (jnp.minimum(x, family.support[1]) > reach)
-        return jnp.where(unreached, jnp.nan, jnp.minimum(value, 0.0))
-
-    def log_pdf() -> Array:
-        value = distribution.log_pdf(family, params, flat)
-        return jnp.where(value < LOG_ZERO / 2, -jnp.inf, value)
-
-    curves: dict[str, Callable[[], Array]] = {
-        "logpdf": log_pdf,
-        "pdf": lambda: jnp.exp(log_pdf()),
-        "cdf": lambda: jnp.exp(tail(0, flat)),
-        "logsf": lambda: tail(1, flat),
-        "sf": lambda: jnp.exp(tail(1, flat)),
-        "hazard": lambda: jnp.exp(log_pdf() - tail(1, flat - family.discrete)),
-        "quantile": lambda: distribution.quantile(family, params, flat, reach),
-    }
-    missing = jnp.isnan(flat) | jnp.isnan(params["weight"]).any()
-    return jnp.where(missing, jnp.nan, curves[curve]()).reshape(jnp.shape(x))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _band(
-    family: Family, curve: str, reach: int, level: float, params: Params, cov: Array, x: Array
-) -> delta.Interval:
-    bounds = {"cdf": UNIT, "sf": UNIT, "quantile": family.support}.get(curve, POSITIVE)
-    return delta.propagate(lambda p: _curve(family, curve, reach, p, x), params, cov, level, bounds)
+def _censoring(sample: Sample | None) -> list[str]:
+    """A line that counts each kind of row, if the data can be censored."""
+    if sample is None or sample.upper is None or sample.kind == "grouped":
+        return []
+    exact, above, below = (
+        sample.lower == sample.upper,
+        sample.upper == np.inf,
+        sample.lower == -np.inf,
+    )
+    kinds = {"failures": exact, "survivors": above}
+    if not (exact | above | (frequencies(sample) == 0)).all():
+        kinds = {
+            "exact": exact,
+            "left-censored": below & ~above,
+            "interval-censored": ~(exact | above | below),
+            "right-censored": above,
+        }
+    counts = {kind: frequencies(sample) @ rows for kind, rows in kinds.items()}
+    shown = {kind: n for kind, n in counts.items() if n or kind == "survivors"}
+    return [", ".join(f"{n:.10g} {k.removesuffix('s' * bool(n == 1))}" for k, n in shown.items())]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import Stacked, run_many
-from jaxmix._engine.boundary import evaluate, host, run
+from jaxmix._engine.boundary import evaluate, host, run, warn
 from jaxmix._engine.estimator import Estimate, Estimator, is_solved
 from jaxmix._engine.progress import progress
 from jaxmix._front.summary import Summary, with_error
-from jaxmix._inference import bootstrap, delta, profile, sandwich
+from jaxmix._inference import bootstrap, delta, profile, quadratic, sandwich
 from jaxmix._model.constraints import Params
 from jaxmix._model.numerics import is_traced
 from jaxmix._model.status import Status
@@ -77,7 +77,7 @@ class Fit:
 
     @property
     def stderr(self) -> Params:
-        """Standard errors, like `params`: NaN where untrustworthy and zero where fixed."""
+        """Standard errors, like `params`: NaN where there is none and zero where fixed."""
         return dict(self._estimate.stderr)
 
     @property
@@ -132,15 +132,15 @@ class Fit:
             method: "wald" is symmetric on the unconstrained scale, so weights stay in [0, 1].
                 "profile" inverts the likelihood-ratio test; an end that the data do not bound
                 is the end of the parameter's range. "bootstrap" uses `bootstrap`, with the
-                last three arguments. "auto" is Wald, or the profile for a single fit that has
-                no valid standard errors.
+                last three arguments. "auto" is Wald if the status is OK and the log-likelihood
+                is nearly quadratic, and otherwise a profile calibrated for such fits. A batch
+                keeps Wald, with a warning that counts the fits for which it is doubtful.
         """
         delta.check_level(level)
-        if method == "auto":
-            single = self._data is not None and not self._is_batch
-            flagged = single and self.converged and not self.stderr_valid
-            method = "profile" if flagged and profile.applies(self._estimator) else "wald"
-        if method == "wald":
+        if method == "auto" and self._needs_profile():
+            return self._profile(profile.CALIBRATION * delta.critical_value(level))
+        if method in ("auto", "wald"):
+            self._warn_of_wald(by_default=method == "auto")
             return delta.wald(self._estimator.space, self._estimate, level)
         if method == "profile":
             return self._each(lambda fit: fit._profile(delta.critical_value(level)))
@@ -162,12 +162,16 @@ class Fit:
     def sandwich(self) -> Self:
         """This fit with sandwich errors, which hold even if the model is wrong."""
         estimate = self._each(lambda fit: sandwich.robust(*fit._problem("a sandwich", False)))
-        return type(self)(estimate, self._estimator, self._data, **dict(self._names))
+        names = dict(self._names, sandwich=True)
+        return type(self)(estimate, self._estimator, self._data, **names)
 
     def delta(self, function: Callable[[Params], Any], level: float = 0.95) -> delta.Interval:
         """Any JAX function of `params`, with its standard error by the delta method."""
         delta.check_level(level)
-        return self._apply(lambda params, cov: delta.propagate(function, params, cov, level))
+        found = self._apply(lambda params, cov: delta.propagate(function, params, cov, level))
+        if not is_traced(found) and (np.isnan(found.stderr).any() or np.isfinite(self.cov).all()):
+            self._warn_of_wald(by_default=False)
+        return found
 
     def summary(self) -> str:
         """A compact account of the fit, with any trouble first."""
@@ -259,6 +263,41 @@ class Fit:
         if solved and not self.converged:
             raise ValueError(f"{purpose} needs a converged fit. {self.status.message}")
         return self._estimator, self._estimate, self._data
+
+    def _needs_profile(self) -> bool:
+        """Whether this fit's default intervals come from the profile."""
+        if self._is_batch or not (self._has_profile and self.converged):
+            return False
+        if self._name("sandwich"):  # a profile would trust the model again
+            return not np.isfinite(self.cov).all()
+        return not (self.stderr_valid and quadratic.holds(*self._problem("the curvature check")))
+
+    @property
+    def _has_profile(self) -> bool:
+        return self._data is not None and profile.applies(self._estimator)
+
+    def _warn_of_wald(self, by_default: bool) -> None:
+        """Warn if Wald limits are doubtful. A batch does so only if the user chose no method."""
+        if is_traced(self._estimate):
+            return
+        remedy = f"method={'profile' if profile.applies(self._estimator) else 'bootstrap'!r}"
+        if not self._is_batch and not self.stderr_valid:
+            warn(
+                f"This fit is {Status(int(self.status)).name}, so limits from its standard errors "
+                f"are NaN or may be far too narrow; try {remedy}."
+            )
+        if not (self._is_batch and by_default):
+            return
+        flagged, skewed = np.count_nonzero(self.status), 0
+        if self._has_profile and not self._name("sandwich"):
+            skewed = quadratic.count_failures(self._estimator, self._estimate, self._data)
+        if flagged or skewed:
+            remedy = "the default intervals of fits[i]" if self._has_profile else "single fits"
+            warn(
+                f"{flagged + skewed} of {np.size(self.status)} fits have doubtful Wald intervals: "
+                f"{flagged} are flagged, and {skewed} more fail the curvature check. For these, "
+                f"use {remedy}."
+            )
 
     def _profile(self, z: float) -> Params:
         """Profile intervals of a single fit, which end where the log-likelihood falls by z²/2."""

@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy.special import ndtri
 
-from jaxmix._engine.boundary import evaluate, warn
+from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.estimator import Estimate
 from jaxmix._model.constraints import REAL, Bounds, Params, Space, constrain, unconstrain
-from jaxmix._model.numerics import is_traced
 
 
 class Interval(NamedTuple):
@@ -60,8 +58,6 @@ def wald(space: Space, estimate: Estimate, level: float) -> Params:
             for b in space.blocks
         }
 
-    if not is_traced(estimate) and np.ndim(estimate.status) == 0 and estimate.status != 0:
-        warn("This fit is flagged, so some Wald intervals are NaN; try method='profile'.")
     return evaluate(intervals, estimate.params, estimate.stderr)
 
 

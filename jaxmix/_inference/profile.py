@@ -4,6 +4,7 @@ A stiff spring holds one parameter near a chosen value while the rest are maximi
 the spring settles is exactly on the profile, so one compiled program serves every parameter.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,12 +17,16 @@ from jaxmix._engine.boundary import host
 from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import Local, by_autodiff, newton, select
+from jaxmix._inference.delta import critical_value
 from jaxmix._model.constraints import Params, constrain, flatten
 
 _OPEN_AFTER = 45.0  # unconstrained units travelled without a fall in the likelihood
 _LOGIT_LIMIT = 25.0  # beyond this, a parameter with two bounds cannot be told from its bound
 _MOST_TRIALS = 40
 _SWEEPS = 3
+# Where the likelihood is far from quadratic, the chi-square cut-off covers too seldom. Simulated
+# mixtures need a fall of 3.32 in place of 1.92 for 95%: the deviate of 99%, over that of 95%.
+CALIBRATION = critical_value(0.99) / critical_value(0.95)
 
 
 class _Trial(NamedTuple):
@@ -39,11 +44,7 @@ def applies(estimator: Estimator) -> bool:
 
 def intervals(estimator: Estimator, estimate: Estimate, data: Any, z: float) -> Params:
     """An interval for each parameter; an end that the data leave open is its range's end."""
-    if not applies(estimator):
-        raise ValueError(
-            "this estimator does not maximise a likelihood, so it has no profile; "
-            "use method='wald' or method='bootstrap'"
-        )
+    _check(estimator)
     space = estimator.space
     with host():
         inputs = estimator.prepare(data)
@@ -58,39 +59,87 @@ def intervals(estimator: Estimator, estimate: Estimate, data: Any, z: float) -> 
     return limits
 
 
+def curve_ends(
+    estimator: Estimator, estimate: Estimate, data: Any, curve: Any, z: float
+) -> Callable[[float], np.ndarray]:
+    """The two ends of `curve(params, x)` as a function of x; `curve` is hashable and unbounded."""
+    _check(estimator)
+    with host():
+        inputs = estimator.prepare(data)
+
+    def ends(x: float) -> np.ndarray:
+        with host():
+            return np.array(_curve_ends(curve, estimator, inputs, estimate, np.array([x]), z))[0]
+
+    return ends
+
+
+def _check(estimator: Estimator) -> None:
+    if not applies(estimator):
+        raise ValueError(
+            "this estimator does not maximise a likelihood, so it has no profile; "
+            "use method='wald' or method='bootstrap'"
+        )
+
+
 @jax.jit
 def _ends(estimator: Estimator, inputs: Any, estimate: Estimate, z: float) -> Array:
-    """The two ends for every flattened parameter, on its unconstrained scale.
-
-    A ridge may bend so that one parameter's walk goes where another's could not. Each end
-    therefore sets out again from the most extreme point that any walk, or the search for the
-    estimate, found inside the region.
-    """
-    space, likelihood = estimator.space, estimator.likelihood(inputs)
-    assert likelihood is not None
-    blocks = space.sorted_blocks
+    """The two ends for every flattened parameter, on its unconstrained scale."""
+    space, blocks = estimator.space, estimator.space.sorted_blocks
     varies = np.concatenate([block.varies for block in blocks])
     if not varies.any():
         return jnp.zeros((varies.size, 2))
     boxed = np.concatenate([np.full(b.varies.size, np.isfinite(b.bounds).all()) for b in blocks])
-    indices, signs = np.repeat(np.flatnonzero(varies), 2), np.tile([-1.0, 1.0], varies.sum())
+    inside = flatten(space.constrain(jnp.zeros(space.size), estimate.params))
+
+    def links(params: Params, wanted: Array) -> Array:
+        """The unwanted entries are kept off their bounds, where a link has no derivative."""
+        wanted = varies & wanted[np.cumsum(varies) - 1]
+        values = jnp.where(wanted, flatten(params), inside)
+        return flatten(space.link(space.unflatten(values)))[varies]
+
+    ends = _extremes(estimator, inputs, estimate, links, boxed[varies], z)
+    return jnp.zeros((varies.size, 2)).at[np.flatnonzero(varies)].set(ends)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _curve_ends(
+    curve: Any, estimator: Estimator, inputs: Any, estimate: Estimate, x: Array, z: float
+) -> Array:
+    def links(params: Params, _: Array) -> Array:
+        return curve(params, x)
+
+    return _extremes(estimator, inputs, estimate, links, np.zeros(1, dtype=bool), z)
+
+
+def _extremes(
+    estimator: Estimator,
+    inputs: Any,
+    estimate: Estimate,
+    links: Callable[[Params, Array], Array],
+    boxed: np.ndarray,
+    z: float,
+) -> Array:
+    """The least and the greatest of each entry of `links(params, wanted)` in the region.
+
+    A ridge may bend so that one entry's walk goes where another's could not. Each end
+    therefore sets out again from the most extreme point that any walk, or the search for the
+    estimate, found inside the region.
+    """
+    likelihood, size = estimator.likelihood(inputs), boxed.size
+    assert likelihood is not None
+    indices, signs = np.repeat(np.arange(size), 2), np.tile([-1.0, 1.0], size)
     known = [estimate.params, *estimator.rivals(inputs, estimate)]
     peaks = jax.vmap(likelihood.unconstrain)(jax.tree.map(lambda *a: jnp.stack(a), *known))
     heights = lax.map(likelihood.value, peaks)
     best, top = peaks[0], heights[0]
     peaks = jnp.where((heights > top - z**2 / 2)[:, None], peaks, best)
-    inside = flatten(space.constrain(jnp.zeros(space.size), likelihood.constrain(best)))
-
-    def links(x: Array, wanted: Any) -> Array:
-        """The unwanted entries are kept off their bounds, where a link has no derivative."""
-        values = jnp.where(wanted, flatten(likelihood.constrain(x)), inside)
-        return flatten(space.link(space.unflatten(values)))
 
     def walk(task: tuple[Array, ...]) -> tuple[Array, Array]:
         index, sign, is_boxed, origin, pending = task
 
         def link(x: Array) -> Array:
-            return sign * links(x, jnp.arange(varies.size) == index)[index]
+            return sign * links(likelihood.constrain(x), jnp.arange(size) == index)[index]
 
         return _walk(likelihood, link, origin, top, z, is_boxed, pending)
 
@@ -99,15 +148,15 @@ def _ends(estimator: Estimator, inputs: Any, estimate: Estimate, z: float) -> Ar
         found, points = lax.map(walk, (indices, signs, boxed[indices], origins, pending))
         ends = jnp.where(pending, jnp.maximum(found, ends), ends)
         points = jnp.concatenate([points, peaks])
-        reach = jax.vmap(links, (0, None))(points, varies)[:, indices] * signs
-        reach = jnp.nan_to_num(reach, nan=-jnp.inf)
+        reach = jax.vmap(lambda x: links(likelihood.constrain(x), jnp.ones(size, bool)))(points)
+        reach = jnp.nan_to_num(reach[:, indices] * signs, nan=-jnp.inf)
         return ends, points[reach.argmax(0)], reach.max(0) > ends + 1e-6, count + 1
 
     count = indices.size
     first: Any
     first = jnp.full(count, -jnp.inf), jnp.tile(best, (count, 1)), jnp.ones(count, bool), 0
-    ends = lax.while_loop(lambda s: s[2].any() & (s[3] < _SWEEPS), sweep, first)[0] * signs
-    return jnp.zeros((varies.size, 2)).at[np.flatnonzero(varies)].set(ends.reshape(-1, 2))
+    ends = lax.while_loop(lambda s: s[2].any() & (s[3] < _SWEEPS), sweep, first)[0]
+    return (ends * signs).reshape(-1, 2)
 
 
 def _walk(

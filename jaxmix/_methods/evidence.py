@@ -32,8 +32,9 @@ FAR_BEYOND_CHANCE = 8.0  # log odds of 3000 to 1, which leave room for a family 
 # In simulations, Hessian errors hold once every weight is this many of them from zero.
 _STDERRS_FROM_ZERO = 5.0
 # A small group fails that test by its size alone. It is plainly separate if doubt about
-# membership adds little to the binomial variance of its weight, and if five rows give its spread.
-_VARIANCE_INFLATION, _LEAST_ROWS = 1.3, 4.5
+# membership adds little to the binomial variance of its weight, if five rows give its spread, and
+# if it gains more than the chance clumps in the tails of simulated samples do.
+_VARIANCE_INFLATION, _LEAST_ROWS, _PLAIN_GAIN = 1.7, 4.5, 15.0
 
 
 class Evidence(NamedTuple):
@@ -94,14 +95,15 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
     )
 
 
-def is_unresolved(weight: Array, variance: Array, n_obs: Array, gain: Any) -> Array:
+def is_unresolved(space: Space, params: Params, cov: Array, n_obs: Array, gain: Any) -> Array:
     """Whether some component is neither sharply estimated nor a plainly separate group.
 
-    `variance` is that of each weight, and `gain` is each component's, as in `Evidence`.
+    `gain` is each component's, as in `Evidence`.
     """
+    weight, variance = params["weight"], space.unflatten(jnp.diag(cov))["weight"]
     sharp = weight**2 >= _STDERRS_FROM_ZERO**2 * variance
     separate = variance * n_obs < _VARIANCE_INFLATION * weight * (1 - weight)
-    separate &= (weight * n_obs > _LEAST_ROWS) & (gain > FAR_BEYOND_CHANCE)
+    separate &= (weight * n_obs > _LEAST_ROWS) & (gain > _PLAIN_GAIN)
     return ~(sharp | separate).all()
 
 

@@ -157,10 +157,11 @@ def _survival(ax: Any, fit: "MixtureFit", sample: Sample) -> None:
         times, alive = turnbull(sample)
         seen = np.isfinite(times)
         ax.plot(times[seen], bottom + (top - bottom) * alive[seen], label="Turnbull", **_TOTAL)
-    band = fit.band("sf", x)
+    band = fit._wald_band("sf", x)
     ax.plot(x, band.value, color="C0", linewidth=1.8, label="mixture")
     if np.isfinite(band.lower).sum() > 1:
-        ax.fill_between(x, band.lower, band.upper, alpha=0.2, linewidth=0, label="95% band")
+        label = "95% band" if fit.stderr_valid else "95% band, may be too narrow"
+        ax.fill_between(x, band.lower, band.upper, alpha=0.2, linewidth=0, label=label)
     lowest = ax.dataLim.ymin  # rare failures would be invisible on a scale from zero
     ax.set(ylabel="survival", ylim=(0, 1.02) if lowest < 0.5 else None)
 

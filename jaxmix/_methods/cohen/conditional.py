@@ -20,15 +20,14 @@ from jaxmix._methods.cohen.algebra import (
 )
 from jaxmix._methods.cohen.estimator import CohenEstimator, Solution, two_normals
 from jaxmix._methods.cohen.standard import END_COUNT, Standard, central, end_cells, standardize
+from jaxmix._methods.evidence import FAR_BEYOND_CHANCE, weigh
 from jaxmix._methods.moments import Inputs
-from jaxmix._model.constraints import Params, Space
-from jaxmix._model.distribution import membership
+from jaxmix._model.constraints import Space
 from jaxmix._model.numerics import as_float, epsilon
 from jaxmix._model.sample import Sample
 from jaxmix._model.status import Status
 
 _PEAKS = 4  # of the scan, climbed to their tops
-_NARROW = 0.25  # a spike's deviation, as a share of the other component's
 
 
 @jax.tree_util.register_dataclass
@@ -80,24 +79,28 @@ class Conditional(CohenEstimator):
         finite = jnp.isfinite(values)
         ends = values[jnp.argmax(finite)], values[::-1][jnp.argmax(finite[::-1])]
 
-        def climb(start: Array) -> tuple[Array, ...]:
+        def climb(start: Array) -> tuple[Any, ...]:
             peak = newton(by_autodiff(lambda x: score(x[0])), start[None], damping=1e-3)
             x, value = jnp.clip(peak.x[0], nodes[0] - 1, nodes[-1] + 1), peak.local.value
             # A bin can hold all of a vanishing component, so an edge may be a plateau.
             level = jnp.abs(value - jnp.where(x < 0, *ends)) < 1e-6 + 8 * epsilon() * jnp.abs(value)
             r = stretch.r(x)
-            spike = _is_spike(on_curve(r, nu).params(nu.mean), data)
-            return r, value, level | (jnp.abs(x) >= nodes[-1]), spike, peak.converged
+            found = weigh(self.family, self.space, on_curve(r, nu).params(nu.mean), table, 0)
+            return r, value, level | (jnp.abs(x) >= nodes[-1]), found, peak.converged
 
-        r, value, edge, spike, converged = lax.map(climb, nodes[starts])
-        best, sound = jnp.argmax(value), ~edge & ~spike
-        other = jnp.argmax(jnp.where(sound, value, -jnp.inf))
+        table = data.merged
+        r, value, edge, evidence, converged = lax.map(climb, nodes[starts])
+        height, spike = value - evidence.discount, evidence.spike
+        best, sound = jnp.argmax(jnp.where(spike, value, height)), ~edge & ~spike
+        other = jnp.argmax(jnp.where(sound, height, -jnp.inf))
         best = jnp.where(spike[best] & sound.any(), other, best)
+        outdone = (spike & (height > height[best] + FAR_BEYOND_CHANCE)).any()
         status = first_status(
             (~(has_curve(nu) & finite.any()), Status.NO_SOLUTION),
             (spike[best], Status.UNBOUNDED),
             (edge[best], Status.BOUNDARY),
             (~converged[best], Status.NOT_CONVERGED),
+            (outdone | evidence.coarse[best], Status.UNRESOLVED),
         )
 
         def equation(r: Array, nu: Moments, data: Standard) -> Array:
@@ -125,15 +128,3 @@ def admissible_values(estimator: CohenEstimator, inputs: Inputs, x: Array) -> Ar
     data = standardize(inputs.table, estimator.sheppard)
     nu = central(data.raw)
     return jnp.where(has_curve(nu), data.scale * admissible_stretch(nu).r(x), jnp.nan)
-
-
-def _is_spike(params: Params, data: Standard) -> Array:
-    """Whether a narrow component draws about half of its observations, or more, from one value."""
-    rows, sd = data.table.exact, params["sd"]
-    if rows is None:
-        return jnp.array(False)
-    share = membership(CohenEstimator.family, params, rows, 0)[jnp.argmin(sd)]
-    mass = share * rows.weights
-    nearest = rows.lower[jnp.argmax(jnp.where(rows.weights > 0, share, 0.0))]
-    tied = (mass * (rows.lower == nearest)).sum()
-    return (sd.min() < _NARROW * sd.max()) & (tied > 0.45 * mass.sum()) & (mass.sum() > 0.5)

@@ -13,7 +13,7 @@ from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import table_loglik
 from jaxmix._model.families.continuous import Normal
 from jaxmix._model.numerics import epsilon
-from jaxmix._model.table import Rows, Table
+from jaxmix._model.table import Rows, Table, merge_traced
 
 END_COUNT = 5  # Cohen pools the end bins until each holds this many observations
 
@@ -39,6 +39,12 @@ class Standard(NamedTuple):
     def raw(self) -> Array:
         """The first six moments about zero."""
         return (self.powers * self.weights).sum(1) / self.weights.sum()
+
+    @property
+    def merged(self) -> Table:
+        """The table with its exact rows sorted and their ties merged, even under a trace."""
+        table = lax.stop_gradient(self.table)
+        return table._replace(exact=table.exact and merge_traced(table.exact))
 
     def reweighted(self, weights: Array) -> Self:
         """The same rows with other weights."""

@@ -18,6 +18,7 @@ from jaxmix._engine.implicit import attach
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import by_autodiff, select
 from jaxmix._methods.base import SampleEstimator, is_weakly_observed
+from jaxmix._methods.evidence import is_unresolved
 from jaxmix._methods.lifetest.tally import Tally, design_faults, tally
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space
@@ -86,16 +87,19 @@ class MendenhallHader(SampleEstimator):
         cov, status, doubtful = assess(free.constrain, x, free.local(x))
         shares = jax.nn.softmax(jnp.log(weight) - rate * test.cutoff)
         censored = is_weakly_observed(test.failures, shares * test.survivors)
+        n_obs = test.failures.sum() + test.survivors
+        # Its tagged failures prove that each type is there.
+        unresolved = is_unresolved(self.space, params, cov, n_obs, gain=jnp.inf)
         status = first_status(
             (~inputs.valid, Status.INVALID_DATA),
             ((instant & ~pooled).any() | ~(unit > 0), Status.UNBOUNDED),
             (absent.any() | pooled, Status.BOUNDARY),
             (censored & (status == Status.OK), Status.WEAKLY_IDENTIFIED),
+            (unresolved & (status == Status.OK), Status.UNRESOLVED),
             otherwise=status,
         )
         loglik = _loglik(weight, rate, test) - test.failures.sum() * jnp.log(unit)
         loglik = jnp.where(status == Status.UNBOUNDED, jnp.inf, loglik)
-        n_obs = test.failures.sum() + test.survivors
         extras = jax.tree.map(
             lambda k: jnp.where(inputs.valid, k, jnp.nan), {"k": shares[0], "k_start": start}
         )

@@ -120,10 +120,9 @@ class Mixture(SampleEstimator):
         margin = found.height - found.rival_heights.max()
         outdone = found.tallest_spike > found.height + evidence.FAR_BEYOND_CHANCE
         needle = outdone | found.evidence.coarse
-        variance = self.space.unflatten(jnp.diag(cov))["weight"]
-        gain = found.evidence.gain[order[: variance.size]]
-        unresolved = evidence.is_unresolved(params["weight"], variance, n_obs, gain)
-        unresolved |= needle | (margin < CLOSE_RIVAL)
+        gain = found.evidence.gain[order[: params["weight"].size]]
+        gain = jnp.where(margin < CLOSE_RIVAL, 0.0, gain)  # another peak does without it
+        unresolved = needle | evidence.is_unresolved(self.space, params, cov, n_obs, gain)
         status = first_status(
             (~inputs.valid, Status.INVALID_DATA),
             (~(local.value > -1e25), Status.NOT_CONVERGED),

@@ -18,7 +18,7 @@ def sketch(family: Family, rows: Rows, size: int) -> Rows:
     """
     if rows.weights.size <= size:
         return rows
-    n = np.count_nonzero(rows.weights)
+    n = int(np.count_nonzero(rows.weights))
     total = np.cumsum(rows.weights[:n])
     by_weight = np.searchsorted(total, np.linspace(0, total[-1], size // 2 + 1)[1:-1], "right")
     cuts = np.unique(np.concatenate([[0], by_weight, _cuts_by_width(family, rows, n, size // 2)]))
