@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
-NUMERICS = engine numerics families compound fit awkward inference transforms batch mpsd* \
-	anderson* cohen* lifetest
+NUMERICS = engine numerics families compound fit awkward evidence doubt inference transforms batch \
+	mpsd* anderson* cohen* lifetest
 
 .PHONY: demo test test-numerics lint bench
 

@@ -12,6 +12,11 @@ def qe(n, mean):
     return stats.expon.ppf((np.arange(n) + 0.5) / n, scale=mean)
 
 
+def qw(n, scale, shape):
+    """n evenly spaced Weibull quantiles."""
+    return stats.weibull_min.ppf((np.arange(n) + 0.5) / n, shape, scale=scale)
+
+
 B = np.concatenate([qn(60, 0, 1), qn(40, 5, 1)])
 
 
