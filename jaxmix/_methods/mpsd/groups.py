@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxmix._model.families.base import check_family
 from jaxmix._model.families.series import Series, ZeroTruncated
+from jaxmix._model.families.settings import sealed
 from jaxmix._model.numerics import epsilon
 
 
@@ -19,7 +20,7 @@ class GroupFit(NamedTuple):
 
 
 def check_series(family: Any) -> Series:
-    """Return `family` if it is a modified power series with one free parameter."""
+    """A sealed copy of `family`, if it is a modified power series with one free parameter."""
     base = family.family if isinstance(check_family(family), ZeroTruncated) else family
     if not isinstance(base, Series):
         raise ValueError(
@@ -31,7 +32,7 @@ def check_series(family: Any) -> Series:
             f"{family!r} is a modified power series only with one free parameter; give it a "
             f"value for {list(family.constraints)[-1]}, or estimate that with jaxmix.fit"
         )
-    return family
+    return sealed(family)
 
 
 def estimate_groups(family: Series, mean: Array) -> GroupFit:

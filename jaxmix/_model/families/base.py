@@ -11,17 +11,19 @@ from scipy.special import ndtri
 
 from jaxmix._model.columns import Fault
 from jaxmix._model.constraints import REAL, Bounds, Params, constrain
+from jaxmix._model.families.settings import Configurable
 from jaxmix._model.numerics import log1mexp
 from jaxmix._model.sample import Sample, upper_ends
 
 
-class Family:
+class Family(Configurable):
     """A family of component distributions. Subclass it to define your own.
 
     A subclass needs `constraints` and `log_prob`, and `support` and `discrete` where the
     defaults are wrong. A continuous family also needs `log_cdf` for censored, grouped or
     truncated data, for curves and for random draws. All methods broadcast: `params` maps
-    each name to an array, and `x` lies in the support.
+    each name to an array, and `x` lies in the support. Keep any settings in attributes; a fit
+    takes its own copy of them.
 
     Attributes:
         support: The lowest and the highest value.
@@ -78,16 +80,6 @@ class Family:
     def _lacks(self, method: str) -> bool:
         """Whether an optional method cannot work, for a family that is built from others."""
         return False
-
-    def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and _settings(self) == _settings(other)
-
-    def __hash__(self) -> int:
-        return hash((type(self), _settings(self)))
-
-    def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
-        return f"{type(self).__name__}({settings})"
 
 
 def defines(family: Family, method: str) -> bool:
@@ -163,14 +155,3 @@ def weighted_start(family: Family, x: Array, weights: Array, floor: Array) -> Pa
 
 def _floor(x: Any) -> Any:
     return (np if isinstance(x, np.ndarray) else jnp).floor(x)
-
-
-def _settings(family: object) -> tuple[Any, ...]:
-    def key(value: Any) -> Any:
-        try:
-            hash(value)
-        except TypeError:
-            return repr(value.tolist() if hasattr(value, "tolist") else value)
-        return value
-
-    return tuple((name, key(value)) for name, value in vars(family).items())

@@ -11,6 +11,7 @@ from jaxmix._model.columns import whole_number
 from jaxmix._model.constraints import POSITIVE, REAL, Bounds, Params
 from jaxmix._model.families import quadrature
 from jaxmix._model.families.base import Family, check_family, defines
+from jaxmix._model.families.settings import derived
 from jaxmix._model.families.tails import log_density
 from jaxmix._model.numerics import LOG_ZERO, as_float, epsilon, log1mexp
 
@@ -45,7 +46,6 @@ class Compound(Family):
             raise ValueError(f"over is {over!r}, but the parameters of {family!r} are {names}")
         default = 256 if mixing.discrete else 64
         self.nodes = default if nodes is None else whole_number("nodes", nodes, 16, 2**14)
-        self.support, self.discrete = family.support, family.discrete
 
         low, high = family.constraints[self.over]
         if mixing.support[0] < low or (math.inf if mixing.discrete else mixing.support[1]) > high:
@@ -57,6 +57,9 @@ class Compound(Family):
             raise ValueError(f"{self.over!r} cannot be zero; use ZeroTruncated({mixing!r})")
         if len(self.constraints) < len(names) - 1 + len(mixing.constraints) + mixing.discrete:
             raise ValueError(f"{family!r} already has a parameter with a name that this one needs")
+
+    support = derived(lambda self: self.family.support)
+    discrete = derived(lambda self: self.family.discrete)
 
     @property
     def constraints(self) -> Mapping[str, Bounds]:

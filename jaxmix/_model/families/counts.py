@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmix._model.constraints import POSITIVE, UNIT, Bounds, Params
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.series import Series
+from jaxmix._model.families.settings import derived
 from jaxmix._model.numerics import (
     HALF_LOG_2PI,
     LOG_ZERO,
@@ -69,10 +70,10 @@ class GeneralizedNegativeBinomial(Series):
         self.n, self.beta = _positive("n", n), _positive("beta", beta, zero=True)
         if 0 < beta < 1:
             raise ValueError(f"beta is {beta}; it must be 0, or at least 1")
-        if beta == 0:
-            if n % 1:
-                raise ValueError(f"n is {n}; a binomial needs a whole number of trials")
-            self.support = 0.0, float(n)
+        if beta == 0 and n % 1:
+            raise ValueError(f"n is {n}; a binomial needs a whole number of trials")
+
+    support = derived(lambda self: (0.0, float(self.n)) if self.beta == 0 else POSITIVE)
 
     @property
     def constraints(self) -> Mapping[str, Bounds]:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmix._model.constraints import POSITIVE, Bounds, Params, constrain
 from jaxmix._model.families.base import Family, defines
+from jaxmix._model.families.settings import derived
 from jaxmix._model.numerics import LOG_ZERO, as_float, epsilon, find_root, log1mexp
 
 
@@ -169,7 +170,8 @@ class ZeroTruncated(Series):
                 f"ZeroTruncated needs a count family such as Poisson(), not {family!r}"
             )
         self.family = family
-        self.support = max(family.support[0], 1.0), family.support[1]
+
+    support = derived(lambda self: (max(self.family.support[0], 1.0), self.family.support[1]))
 
     @property
     def constraints(self) -> Mapping[str, Bounds]:
