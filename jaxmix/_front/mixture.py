@@ -17,6 +17,7 @@ from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import has_atom, table_loglik
 from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
 from jaxmix._model.sample import Sample, as_sample, faults, label_faults, tail_ends
@@ -145,6 +146,7 @@ def evaluate_loglik(
     total: Callable[..., Array], family: Family, params: Params, sample: Sample
 ) -> Any:
     """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
+    family = sealed(family)
     rules = [*faults(sample), *support_faults(family, sample)]
     rules += label_faults(sample, params["weight"].size - has_atom(params))
     function = functools.partial(_loglik, total, family, find_reach(family, tail_ends(sample)))

@@ -19,6 +19,7 @@ from jaxmix._model import distribution
 from jaxmix._model.columns import Fault, raise_first, to_numbers
 from jaxmix._model.constraints import POSITIVE, UNIT, Params
 from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
 from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
 from jaxmix._model.sample import Sample, as_sample, label_faults, recode, replace, tail_ends
@@ -32,8 +33,8 @@ class MixtureFit(Fit):
 
     @property
     def family(self) -> Family:
-        """The family of the components."""
-        return self._estimator.family
+        """The family of the components, as it was when they were fitted."""
+        return sealed(self._estimator.family)
 
     @property
     def aic(self) -> Any:

@@ -11,6 +11,7 @@ from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._model.columns import to_numbers, whole_number
 from jaxmix._model.constraints import UNIT, Block, Params, Space
 from jaxmix._model.families.base import Family, check_family
+from jaxmix._model.families.settings import sealed
 from jaxmix._model.numerics import is_traced
 
 MAX_COMPONENTS = 50
@@ -30,7 +31,7 @@ def configure(
     solver: str = "newton",
 ) -> Mixture:
     """The estimator for the options of `jaxmix.fit`."""
-    check_family(family)
+    family = sealed(check_family(family))
     k = whole_number("n_components", n_components, 1, MAX_COMPONENTS)
     if cure and family.discrete:
         raise ValueError(f"cure=True needs a lifetime family, not {family!r}")
