@@ -13,7 +13,8 @@ from helpers import B, qe
 
 import jaxmix as jm
 from jaxmix._cli import output
-from jaxmix._cli.main import main, private_cache
+from jaxmix._cli.cache import private_cache, remove_damaged
+from jaxmix._cli.main import main
 from jaxmix._cli.parser import FAMILIES
 
 
@@ -271,3 +272,18 @@ def test_the_cache_is_private_or_unused(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     assert private_cache() is None
+
+
+def test_damaged_cache_entries_are_removed_and_whole_ones_kept(tmp_path):
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "true"}
+    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    script = "import jax; jax.jit(lambda x: 2 * x)(1.0)"
+    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
+    [entry] = tmp_path.glob("*-cache")
+    whole = entry.read_bytes()
+    remove_damaged(tmp_path)
+    assert entry.read_bytes() == whole
+    for damaged in (whole[:-1], whole[:100], b"", bytes(len(whole))):
+        entry.write_bytes(damaged)
+        remove_damaged(tmp_path)
+        assert not entry.exists()

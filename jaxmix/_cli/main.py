@@ -1,14 +1,13 @@
 """The entry point: read, fit, report, and turn every failure into a line and an exit status."""
 
 import argparse
-import contextlib
 import dataclasses
 import io
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
+from jaxmix._cli.cache import use_cache
 from jaxmix._cli.parser import COLUMN_KINDS, parse
 
 
@@ -39,23 +38,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 1
 
 
-def private_cache() -> Path | None:
-    """This user's folder of compiled programs, unless someone else could put code in it."""
-    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}
-    base = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, "~/.cache")
-    folder = Path(os.path.expanduser(base), "jaxmix")
-    if not folder.is_absolute():
-        return None
-    with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-        if sys.platform != "win32" and (found.st_uid != os.getuid() or found.st_mode & 0o022):
-            return None
-        folder.chmod(0o700)
-        return folder
-    return None
-
-
 def _run(args: argparse.Namespace) -> int:
     from jaxmix._cli import output, reader
 
@@ -65,10 +47,7 @@ def _run(args: argparse.Namespace) -> int:
     table = reader.read_table(args.file, _kinds(args), options)
     for note in table.notes:
         output.tell("note", note)
-    unset = "jax" not in sys.modules and "JAX_COMPILATION_CACHE_DIR" not in os.environ
-    if unset and (folder := private_cache()):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    use_cache()
 
     from jaxmix._cli import commands
 
