@@ -46,11 +46,11 @@ def workbook(**sheets):
     return content.getvalue()
 
 
-def rezipped(content, change):
+def rezipped(content, change, part="sheet1"):
     result = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(result, "w", 8) as new:
         for name in old.namelist():
-            new.writestr(name, change(old.read(name)) if "sheet1" in name else old.read(name))
+            new.writestr(name, change(old.read(name)) if part in name else old.read(name))
     return result.getvalue()
 
 
@@ -272,6 +272,45 @@ def test_workbooks(read):
 def test_cells_that_only_a_workbook_has(read, cell, message):
     with pytest.raises(ValueError, match=f"row 3.*{message}"):
         read(workbook(data=[["x"], [1], [cell], [2]]), X)
+
+
+def saved_as(result, rows):
+    """A workbook that asks to be calculated, with this result stored for each formula."""
+    stored = b"<v>%d</v>" % result
+    return rezipped(workbook(data=rows), lambda xml: re.sub(rb"<v ?/>|<v></v>", stored, xml))
+
+
+@pytest.mark.parametrize("kind", ["number", "event", "group", "label"])
+def test_a_placeholder_for_a_formula_is_not_data(read, kind):
+    rows = [["x"], [0], ["=A2+1"], [1]]
+    for content in (workbook(data=rows), saved_as(0, rows)):
+        with pytest.raises(ValueError, match="row 3.*formula with no saved result"):
+            read(content, {"x": kind})
+
+
+def test_saved_results_of_formulas_are_data(read):
+    rows = [["x"], [0], ["=A2*3"], [1]]
+    assert values(read(saved_as(7, rows), X)) == {"x": [0, 7, 1]}
+    calculated = rezipped(
+        saved_as(0, rows), lambda xml: xml.replace(b'fullCalcOnLoad="1"', b""), "workbook.xml"
+    )
+    assert values(read(calculated, X)) == {"x": [0, 0, 1]}
+
+
+def test_every_cell_of_an_uncalculated_array_formula(read):
+    array = pytest.importorskip("openpyxl.worksheet.formula").ArrayFormula("A2:B2", "=C2:D2")
+    with pytest.raises(ValueError, match="row 2.*formula with no saved result"):
+        read(saved_as(0, [["w", "x"], [array, 0], [1, 0]]), X)
+
+
+@pytest.mark.parametrize("first", [4000123412341234, 2**60])
+def test_long_ids_in_a_workbook_stay_apart(read, first):
+    def lengthen(xml):
+        return re.sub(rb"<v>(\d)</v>", lambda m: b"<v>%d</v>" % (first + int(m[1])), xml)
+
+    content = rezipped(workbook(data=[["id"], [0], [1]]), lengthen)
+    assert values(read(content, {"id": "group"})) == {"id": [str(first), str(first + 1)]}
+    assert values(read(content, {"id": "number"}))["id"] == [float(first), float(first + 1)]
 
 
 def test_size_limits(read, tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ import contextlib
 import datetime
 import io
 import os
+import re
 import sys
 import warnings
 import zipfile
@@ -15,7 +16,7 @@ MAX_BYTES = 200 * 10**6
 MAX_ROWS = 10**7
 _SHEET_ROWS = 2**20  # Excel's own limit
 
-Cell = str | float
+Cell = str | float  # a long whole number stays an int
 Record = tuple[int, list[Any]]  # a row's number in the file, and its cells
 
 _MARKS = {
@@ -32,6 +33,13 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF file; save the table as CSV",
 }
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+
+# How a program that cannot calculate, such as XlsxWriter, asks the spreadsheet to do it.
+_UNCALCULATED = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""")
+
+
+class Formula(str):
+    """The text of a formula that has no saved result."""
 
 
 def read_bytes(path: str) -> bytes:
@@ -81,6 +89,9 @@ def worksheets(data: bytes, sheet: str | None) -> dict[str, Iterator[Record]]:
     with _reading_workbook(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
     _check_size(unpacked, "the workbook, once unzipped,")
+    with _reading_workbook(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        uncalculated = any(_UNCALCULATED.search(archive.read(name)) for name in books)
     try:
         from openpyxl import load_workbook
     except ImportError:
@@ -96,11 +107,15 @@ def worksheets(data: bytes, sheet: str | None) -> dict[str, Iterator[Record]]:
     chosen = [t for t in titles if not sheet or t.strip().casefold() == sheet.strip().casefold()]
     if not chosen:
         raise ValueError(f"there is no sheet named {sheet!r}; the sheets are {titles}")
-    return {title: _sheet_rows(values[title], formulas[title]) for title in chosen}
+    return {title: _sheet_rows(values[title], formulas[title], uncalculated) for title in chosen}
 
 
-def _sheet_rows(values: Any, formulas: Any) -> Iterator[Record]:
-    """Rows of saved values. A formula that was never calculated appears as its text."""
+def _sheet_rows(values: Any, formulas: Any, uncalculated: bool) -> Iterator[Record]:
+    """Rows of saved values, with a `Formula` for each that was never calculated.
+
+    In an `uncalculated` workbook, a formula's result of zero is only a placeholder.
+    """
+    arrays: list[Any] = []  # formulas that fill a range, of which only the first cell shows it
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs record a wrong extent, which would cut rows off
     rows, sources = values.iter_rows(), enumerate(formulas.iter_rows(values_only=True), 1)
@@ -111,17 +126,32 @@ def _sheet_rows(values: Any, formulas: Any) -> Iterator[Record]:
             cells = [cell.value for cell in row]
             # A cell that is stored but holds no value is merely formatted, or such a formula.
             gaps = [c.column - 1 for c in row if c.value is None and hasattr(c, "column")]
-            if gaps := [j for j in gaps if row[j].data_type != "str"]:
+            gaps = [j for j in gaps if row[j].data_type != "str"]
+            gaps += [j for j, cell in enumerate(cells) if uncalculated and cell == 0]
+            if gaps:
                 source = next(source for n, source in sources if n == number)
+                arrays += [source[j] for j in gaps if hasattr(source[j], "ref")]
                 for j in gaps:
-                    cells[j] = getattr(source[j], "text", source[j])
+                    cells[j] = _formula(row[j], source[j], arrays) or cells[j]
         yield number, list(map(_cell, cells))
     raise ValueError(f"the sheet has more rows than the limit of {_SHEET_ROWS:,}")
 
 
+def _formula(cell: Any, source: Any, arrays: list[Any]) -> Formula | None:
+    """The formula that fills a cell, if any does."""
+    from openpyxl.worksheet.cell_range import CellRange
+
+    for array in arrays:
+        if CellRange(array.ref).issuperset(CellRange(cell.coordinate)):
+            return Formula(getattr(array, "text", None) or "=")
+    return Formula(source) if isinstance(source, str) else None
+
+
 def _cell(value: Any) -> Cell:
+    if isinstance(value, Formula):
+        return value
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+        return value if 2**53 < abs(value) < 1e300 else float(value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
     return "" if value is None else str(value)

@@ -31,7 +31,8 @@ class Layout(NamedTuple):
 def clean(cell: Cell) -> str:
     """A cell as text, without stray spaces or invisible characters."""
     if not isinstance(cell, str):
-        return f"{cell:.15g}"
+        # A spreadsheet shows 15 digits, but a whole number may be an id that needs them all.
+        return str(int(cell)) if cell % 1 == 0 and abs(cell) >= 1e15 else f"{cell:.15g}"
     if not (cell.isascii() and cell.isprintable()):
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
     return " ".join(cell.split())

@@ -105,6 +105,9 @@ class _Column:
 
     def read(self, kind: str, assumed: bool) -> tuple[np.ndarray, np.ndarray]:
         """The values, and which rows are to be dropped as missing."""
+        if files.Formula in set(map(type, self.cells)):
+            cause = "is a formula with no saved result; recalculate the workbook and save it again"
+            raise self._error(list(map(type, self.cells)).index(files.Formula), cause)
         texts = list(map(clean, self.cells))
         markers = self._markers(kind, texts)
         gaps = np.fromiter(map(markers.__contains__, map(str.lower, texts)), bool)
@@ -141,7 +144,7 @@ class _Column:
         return markers
 
     def _numbers(self, texts: list[str], gaps: np.ndarray, are_events: bool) -> np.ndarray:
-        values = np.array([np.nan if isinstance(c, str) else c for c in self.cells])
+        values = np.array([np.nan if isinstance(c, str) else c for c in self.cells], dtype=float)
         written = np.flatnonzero(np.isnan(values) & ~gaps)
         texts = [texts[i] for i in written.tolist()]
         if are_events:
@@ -151,9 +154,7 @@ class _Column:
             values[written] = numerals.parse(texts, self.options.decimal, self.delimiter)
         except numerals.NumeralError as error:
             index, cause = written[error.index], not_event if are_events else str(error)
-            if str(self.cells[index]).startswith("=") and not self.delimiter:
-                cause = "is a formula with no saved result; open the workbook and save it again"
-            elif index == 0 and not re.search(r"\d", texts[0]):
+            if index == 0 and not re.search(r"\d", texts[0]):
                 cause += f"; if the row holds units, add --skip-rows {self.rows[0]}"
             raise self._error(index, cause) from None
         if are_events and (odd := ~gaps & (values != 0) & (values != 1)).any():
