@@ -139,3 +139,30 @@ def test_columns_and_frames_carry_their_names(library):
     with pytest.raises(ValueError, match="position 1 is missing.*dropna=True"):
         jm.fit(jm.Normal(), gappy, 2)
     assert jm.Sample(gappy, dropna=True).lower.tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("kind", ["dict", "Int64", "UInt64", "category", "polars"])
+def test_long_ids_stay_apart_beside_a_missing_one(kind):
+    first = 2**62 + 1
+    ids, x = [first] * 100 + [first + 1] * 90 + [None], [*LONG["length"], 0.0]
+    if kind == "dict":
+        table = {"id": [*ids[:-1], np.nan], "x": x}
+    elif kind == "polars":
+        table = pytest.importorskip("polars").DataFrame({"id": ids, "x": x})
+    else:
+        pandas = pytest.importorskip("pandas")
+        table = pandas.DataFrame({"id": pandas.Series(ids, dtype="Int64").astype(kind), "x": x})
+    tidy = jm.fit_groups(jm.Normal(), table, 2, by="id", column="x", dropna=True)
+    assert [int(key) - first for key in tidy["id"]] == [0, 0, 1, 1]
+    assert list(tidy["n_obs"]) == [100, 100, 90, 90]
+
+
+def test_masks_inside_lists_are_missing_values():
+    row = np.ma.masked_equal([4, -999, 6], -999)
+    for rows in ([row, row], (list(row), [4, None, 6]), [row, row.astype(float).filled(np.nan)]):
+        assert jm.Sample(rows, dropna=True).weights.tolist() == [[1, 0, 1]] * 2
+    for cells in (list(row), np.array(list(row), dtype=object)):
+        with pytest.raises(ValueError, match="position 1 is missing"):
+            jm.Sample(cells)
+    names = np.ma.masked_equal(["a", "?", "b"], "?")
+    assert jm.Sample([[1, 2, 3]], labels=[names]).labels.tolist() == [[0, -1, 1]]

@@ -11,6 +11,7 @@ from jaxmix._model.numerics import is_traced
 
 # Larger inputs are referred to and not copied, to bound the working memory.
 COPY_LIMIT = 2**24
+_EXACT_BELOW = np.float64(2**53)  # a float holds every whole number up to here
 _FLAGS = {"1": 1, "true": 1, "yes": 1, "0": 0, "false": 0, "no": 0}
 
 
@@ -53,11 +54,11 @@ def any_fault(faults: Iterable[Fault]) -> Any:
 
 
 def is_missing(item: Any) -> bool:
-    """Whether one cell is None, NaN, pandas' NA or blank text."""
+    """Whether one cell is None, NaN, masked, pandas' NA or blank text."""
     if isinstance(item, str):
         return not item.strip()
     try:
-        return item is None or bool(item != item)
+        return item is None or item is np.ma.masked or bool(item != item)
     except TypeError:  # pandas' NA has no truth value
         return True
 
@@ -75,8 +76,7 @@ def is_frame(table: Any) -> bool:
 
 def to_array(column: Any, subject: str) -> np.ndarray:
     """Any column as a NumPy array, its cells unchanged and masked cells as None."""
-    if np.ma.isMaskedArray(column):
-        return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
+    column = _unmasked(column)
     try:
         array = np.asarray(column)
     except ValueError:
@@ -86,7 +86,9 @@ def to_array(column: Any, subject: str) -> np.ndarray:
         ) from None
     if array.dtype.kind in "US" and isinstance(column, list | tuple):
         array = np.array(column, dtype=object)  # NumPy would turn numbers beside text into text
-    return array[:, 0] if is_frame(column) and array.shape[1:] == (1,) else array
+    if is_frame(column) and array.shape[1:] == (1,):
+        array, column = array[:, 0], column[column.columns[0]]
+    return _with_whole_numbers(array, column)
 
 
 def to_numbers(column: Any, subject: str = "value") -> Any:
@@ -149,6 +151,26 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if not least <= number <= most:
         raise ValueError(f"{name} is {number}; it must be from {least} to the limit of {most}")
     return number
+
+
+def _unmasked(column: Any) -> Any:
+    """The column with None for each masked cell. NumPy drops the masks of a list's items."""
+    if np.ma.isMaskedArray(column):
+        return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))[()]
+    kinds = set(map(type, column)) if isinstance(column, list | tuple) else ()
+    if any(issubclass(kind, np.ma.MaskedArray | list | tuple) for kind in kinds):
+        return [_unmasked(item) for item in column]
+    return column
+
+
+def _with_whole_numbers(array: np.ndarray, column: Any) -> np.ndarray:
+    """The column's own cells, if a missing one made NumPy round long integers to floats."""
+    listed = isinstance(column, list | tuple)
+    if array.dtype.kind != "f" or not (listed or hasattr(type(column), "to_list")):
+        return array
+    if not (np.isfinite(array) & (np.abs(array) >= _EXACT_BELOW)).any():
+        return array
+    return np.array(column if listed else column.to_list(), dtype=object)
 
 
 def _position(index: int, shape: tuple[int, ...]) -> Any:
