@@ -64,3 +64,17 @@ def test_the_column_must_be_chosen():
     assert "of length" in model.result_.summary()
     with pytest.raises(ValueError, match="named columns"):
         MixtureModel(column="size").fit(table)
+
+
+def test_other_columns_are_ignored_whatever_they_hold():
+    pandas = pytest.importorskip("pandas")
+    others = {"gaps": np.nan, "far": np.inf, "name": "pike", "day": pandas.Timestamp(0)}
+    tables = [pandas.DataFrame({"length": B, name: cell}) for name, cell in others.items()]
+    expected = GaussianMixture(1, reg_covar=0).fit(X).score_samples(X)
+    for table in (*tables, tables[0].to_numpy(), tables[2].to_numpy().tolist()):
+        model = MixtureModel(n_components=1, column=0).fit(table)
+        np.testing.assert_allclose(model.score_samples(table), expected, 1e-6)
+    masked = np.ma.masked_greater(X, 6)
+    for table in (masked, list(masked), masked.filled(np.nan)):
+        with pytest.raises(ValueError, match="NaN"):
+            MixtureModel().fit(table)

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmix._front.mixture import fit
-from jaxmix._model.columns import whole_number
+from jaxmix._model.columns import is_frame, is_missing, to_array, whole_number
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.continuous import Normal
 from jaxmix._model.sample import Sample, replace
@@ -56,12 +56,12 @@ class MixtureModel(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit by maximum likelihood. `y` is ignored, and `sample_weight` holds frequencies."""
-        X = validate_data(self, X, ensure_min_samples=2)
+        X = self._table(X, ensure_min_samples=2)
         names = list(getattr(self, "feature_names_in_", ()))
         self._index = self._find_column(names, X.shape[1])
         if sample_weight is not None and np.ndim(np.asarray(sample_weight)) != 1:
             raise ValueError("sample_weight must have one entry for each row of X")
-        sample = Sample(X[:, self._index], weights=sample_weight)
+        sample = Sample(self._column(X), weights=sample_weight)
         self.result_ = fit(
             Normal() if self.family is None else self.family,
             replace(sample, name=names[self._index] if names else None),
@@ -135,7 +135,21 @@ class MixtureModel(DensityMixin, BaseEstimator):
 
     def _values(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False)[:, self._index].astype(float)
+        return self._column(self._table(X, reset=False)).astype(float)
+
+    def _table(self, X: Any, **options: Any) -> np.ndarray:
+        """X with its shape and names checked, but not its cells, since most are ignored."""
+        if isinstance(X, list | tuple) or np.ma.isMaskedArray(X):  # scikit-learn drops masks
+            X = to_array(X, "value")
+        elif is_frame(X) and hasattr(X, "astype") and len(set(X.dtypes)) > 1:
+            X = X.astype(object)  # pandas' dates and numbers have no other common type
+        return validate_data(self, X, dtype=None, ensure_all_finite=False, **options)
+
+    def _column(self, X: np.ndarray) -> np.ndarray:
+        column = X[:, [self._index]]
+        if column.dtype == object:
+            column[[is_missing(cell) for cell in column.flat]] = np.nan
+        return check_array(column, input_name="X")[:, 0]
 
 
 def _padded(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
