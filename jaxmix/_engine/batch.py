@@ -14,6 +14,7 @@ from jaxmix._engine.boundary import host, run, warn
 from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.lanes import solve_group, strategy_for
 from jaxmix._engine.progress import progress
+from jaxmix._model.modes import in_numpy
 from jaxmix._model.numerics import is_traced
 from jaxmix._model.status import Status
 
@@ -122,7 +123,7 @@ def _chunks(datasets: Iterable[Any], most: int, room: int) -> Iterator[Sequence[
     for data in datasets:
         # An iterator may reuse its buffer before the chunk is solved.
         lazy = isinstance(data, np.ndarray) and not isinstance(datasets, Sequence)
-        chunk.append(data.copy() if lazy else data)
+        chunk.append(data.copy() if lazy else in_numpy(data))
         held += _size(data)
         if len(chunk) == most or held >= room:
             yield chunk

@@ -2,11 +2,7 @@
 
 import contextlib
 import functools
-import inspect
-import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from types import FrameType
 from typing import Any
 
 import jax
@@ -14,16 +10,16 @@ import numpy as np
 
 from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.lanes import solve_group
+from jaxmix._model.modes import usual_promotion
+from jaxmix._model.notices import warn as warn
 from jaxmix._model.numerics import epsilon, is_traced
-from jaxmix._model.status import FitWarning, Status
-
-_PACKAGE = str(Path(__file__).parents[1])
+from jaxmix._model.status import Status
 
 
 @contextlib.contextmanager
 def host() -> Iterator[None]:
     """Compute at once and in float64, whatever the caller's mode; local to the thread."""
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), jax.enable_x64(True), usual_promotion():
         yield
 
 
@@ -35,7 +31,8 @@ def run(estimator: Estimator, data: Any) -> Estimate:
     """
     if is_traced((estimator, data)):
         _note_precision()
-        return _solve_traced(estimator, estimator.trace(data))
+        with usual_promotion():
+            return _solve_traced(estimator, estimator.trace(data))
     with host():
         inputs = jax.tree.map(lambda a: np.asarray(a)[None], estimator.prepare(data))
         estimate = jax.tree.map(lambda a: a[0], solve_group(estimator, inputs))
@@ -50,19 +47,11 @@ def evaluate(function: Callable[..., Any], *args: Any) -> Any:
     """Call a pure function: traced as it is, or on the host with NumPy results."""
     if is_traced(args):
         _note_precision()
-        return function(*args)
+        with usual_promotion():
+            return function(*args)
     with host():
         result = function(*jax.tree.map(_widen, args))
         return result if is_traced(result) else jax.tree.map(lambda a: np.array(a)[()], result)
-
-
-def warn(message: str, category: type[Warning] = FitWarning) -> None:
-    """Warn, pointing at the first caller outside this package."""
-    frame: FrameType | None = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from jaxmix._methods import design
 from jaxmix._model.columns import COPY_LIMIT, raise_first
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.modes import in_numpy
 from jaxmix._model.numerics import is_traced
 from jaxmix._model.sample import Sample, as_sample, check, frequencies, recode, replace
 
@@ -87,7 +88,7 @@ def as_datasets(datasets: Any, n_components: int = 2) -> Iterable[Any]:
         return Stacked(datasets) if datasets.lower.ndim == 2 else _not_a_batch(datasets.lower.shape)
     if isinstance(datasets, Iterator):
         return datasets
-    datasets = list(datasets)
+    datasets = list(map(in_numpy, datasets))
     if datasets and all(np.isscalar(item) for item in datasets):
         _not_a_batch((len(datasets),))
     if sum(getattr(data, "size", 0) for data in datasets if hasattr(data, "copy")) <= COPY_LIMIT:

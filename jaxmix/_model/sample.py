@@ -15,6 +15,7 @@ from jaxmix._model.columns import (
     to_labels,
     to_numbers,
 )
+from jaxmix._model.modes import in_numpy
 from jaxmix._model.numerics import is_traced
 
 _ARRAYS = ("lower", "upper", "weights", "labels", "truncation")
@@ -168,6 +169,9 @@ class Sample:
 
     def __repr__(self) -> str:
         return f"Sample({self.kind}, shape={np.shape(self.lower)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return jax.tree.map(in_numpy, vars(self))
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         fields = vars(self)
