@@ -14,6 +14,7 @@ from jaxmix._engine.progress import progress
 from jaxmix._front.summary import Summary, with_error
 from jaxmix._inference import bootstrap, delta, profile, sandwich
 from jaxmix._model.constraints import Params
+from jaxmix._model.modes import in_numpy
 from jaxmix._model.numerics import is_traced
 from jaxmix._model.status import Status
 
@@ -214,7 +215,11 @@ class Fit:
         return self._summary().html()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": _FORMAT, **vars(self)}
+        return {
+            **vars(self),
+            "format": _FORMAT,
+            "_estimate": jax.tree.map(in_numpy, self._estimate),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > _FORMAT:
