@@ -1,10 +1,11 @@
 """Batches: lengths, iterators, compilations, devices and executors."""
 
 import io
+import multiprocessing
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 
 import jaxmix as jm
 from jaxmix._engine import batch, lanes, progress
+from jaxmix._engine.tasks import Runner
 from jaxmix._methods.mixture.estimator import Mixture
 
 NORMAL = jm.Normal()
@@ -119,8 +121,39 @@ def test_an_executor_whose_task_fails_once():
         assert_equal_to_singles(jm.fit_many(NORMAL, datasets, 2, executor=executor), datasets)
 
 
+def test_cancelled_tasks_are_submitted_again_but_not_for_ever():
+    class CancelledWhileAwaited(Future):
+        def result(self):
+            self.cancel()
+            return super().result()
+
+    class Fickle(ThreadPoolExecutor):
+        def submit(self, function, *args):
+            self.refusals -= 1
+            return (
+                CancelledWhileAwaited() if self.refusals >= 0 else super().submit(function, *args)
+            )
+
+    with Fickle(1) as executor:
+        executor.refusals = 2
+        assert_equal_to_singles(jm.fit_many(NORMAL, [draw(0)], 2, executor=executor), [draw(0)])
+        executor.refusals = 3
+        with pytest.raises(CancelledError):
+            jm.fit_many(NORMAL, [draw(0)], 2, executor=executor)
+
+
+def test_a_batch_outlives_its_process_pool():
+    datasets = [draw(seed) for seed in range(9)]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, initializer=os._exit, initargs=(1,)) as pool:
+        for _ in ("breaks during the batch", "is broken from the start"):
+            with pytest.warns(UserWarning, match="fitted in this process"):
+                fits = jm.fit_many(NORMAL, datasets, 2, executor=pool)
+            assert_equal_to_singles(fits, datasets)
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-def test_a_dask_cluster_that_loses_a_worker():
+def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
         n_workers=2,
@@ -140,6 +173,15 @@ def test_a_dask_cluster_that_loses_a_worker():
 
         remote = jm.fit_many(NORMAL, datasets(), 2, executor=client.get_executor())
         assert victim not in client.run(os.getpid).values()
+
+        def make_folder(path):  # fails the first time only
+            if not path.exists():
+                path.mkdir()
+                raise OSError("not yet")
+            return path.name
+
+        runner, path = Runner(client.get_executor(), make_folder, 1), tmp_path / "second"
+        assert runner.result(path, runner.submit(path)) == "second"
     local = jm.fit_many(NORMAL, [draw(seed) for seed in range(700)], 2)
     np.testing.assert_array_equal(remote.params["mean"], local.params["mean"])
 

@@ -14,13 +14,13 @@ from jaxmix._engine.boundary import host, run, warn
 from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.lanes import solve_group, strategy_for
 from jaxmix._engine.progress import progress
+from jaxmix._engine.tasks import Runner
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.numerics import is_traced
 from jaxmix._model.status import Status
 
 # A chunk holds this many data sets or this many numbers, whichever comes first.
 _CHUNK = {"loop": (128, 2**20), "wide": (4096, 2**24)}
-_ATTEMPTS = 3
 _MANY = 200  # data sets that justify a slower compilation for a faster program
 
 Part = tuple[np.ndarray, Estimate]
@@ -144,20 +144,17 @@ def _stream(
     task: Callable[[Sequence[Any]], list[Part]],
     chunks: Iterator[Sequence[Any]],
 ) -> Iterator[tuple[int, tuple[int, list[Part]]]]:
-    """Each chunk's size and results, in order. A task that fails is submitted again."""
+    """Each chunk's size and results, in order. No finished chunk is lost to a failure."""
     pending: collections.deque[tuple[Sequence[Any], Future[list[Part]]]] = collections.deque()
+    runner = Runner(executor, task, _cores())
 
     def collect() -> tuple[int, tuple[int, list[Part]]]:
         chunk, future = pending.popleft()
-        for _ in range(_ATTEMPTS - 1):
-            if not future.cancelled() and future.exception() is None:
-                break
-            future = executor.submit(task, chunk)
-        return len(chunk), (len(chunk), future.result())
+        return len(chunk), (len(chunk), runner.result(chunk, future))
 
     try:
         for chunk in chunks:
-            pending.append((chunk, executor.submit(task, chunk)))
+            pending.append((chunk, runner.submit(chunk)))
             if len(pending) >= window:
                 yield collect()
         while pending:
@@ -165,6 +162,10 @@ def _stream(
     finally:
         for _, future in pending:
             future.cancel()
+        runner.close()
+    if runner.breakdown is not None:
+        message = "The executor broke down, so the rest of the batch was fitted in this process"
+        warn(f"{message}. Make a new one for the next batch. {runner.breakdown!r}", UserWarning)
 
 
 def _assemble(estimator: Estimator, chunks: list[tuple[int, list[Part]]]) -> Estimate:
