@@ -126,6 +126,8 @@ class _Column:
                 return np.where(gaps, np.inf if kind == "upper" else -np.inf, values), gaps & False
             if not self.options.dropna:
                 raise self._error(gaps.argmax(), "is missing; if that end is open, add --open-ends")
+            advice = "if that end is open, add --open-ends; dropping censored rows biases a fit"
+            self.notes.append(f"column {self.title!r} has missing values; {advice}")
         if gaps.any() and not self.options.dropna:
             raise self._error(gaps.argmax(), "is missing; fill it in, or add --dropna")
         return values, gaps

@@ -21,7 +21,7 @@ from jaxmix._model.columns import (
     to_numbers,
 )
 from jaxmix._model.families.base import Family, check_family, support_faults
-from jaxmix._model.sample import Sample, replace
+from jaxmix._model.sample import Sample, gap_faults, replace, warn_if_censored_rows_go
 from jaxmix._model.status import FitWarning, Status
 
 _KINDS = ({"column"}, {"column", "event"}, {"lower", "upper"})
@@ -111,6 +111,11 @@ def read_groups(
     gaps = [(names[role], a != a) for role, a in columns.items() if role != "labels"]
     gaps += [(name, code < 0) for name, code in zip(by, codes, strict=True)]
     missing = np.any([gap for _, gap in gaps], axis=0)
+    if missing.any() and (ends := _ends(columns)):
+        if dropna:
+            warn_if_censored_rows_go(*ends)
+        else:
+            raise_first(gap_faults(*ends))
     if missing.any() and not dropna:
         row = int(missing.argmax())
         name = next(name for name, gap in gaps if gap[row])
@@ -179,6 +184,14 @@ def _columns(table: Any, names: Iterable[Hashable]) -> dict[Hashable, np.ndarray
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(f"the columns must have one entry per row, but their shapes are {shapes}")
     return columns
+
+
+def _ends(columns: dict[str, Any]) -> tuple[str, np.ndarray, np.ndarray] | None:
+    """The kind of sample and its rows' ends, if rows can be censored."""
+    if "event" in columns:
+        time = columns["column"]
+        return "censored", time, np.where(columns["event"] == 0, np.inf, time)
+    return ("intervals", columns["lower"], columns["upper"]) if "lower" in columns else None
 
 
 def _sample(columns: dict[str, Any]) -> Sample:

@@ -16,11 +16,13 @@ from jaxmix._model.columns import (
     to_numbers,
 )
 from jaxmix._model.modes import in_numpy
+from jaxmix._model.notices import warn
 from jaxmix._model.numerics import is_traced
 
 _ARRAYS = ("lower", "upper", "weights", "labels", "truncation")
 _STATIC = ("kind", "classes", "name")
 _MISSING = "is missing; remove the row, or build the Sample with dropna=True"
+_NO_EDGE = "is missing; an open end is inf, or -inf below"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -153,6 +155,8 @@ class Sample:
         arrays = jax.tree.map(lambda a: xp.broadcast_to(a, shape), arrays)
         vars(self).update(zip(_ARRAYS + _STATIC, (*arrays, kind, classes, name), strict=True))
         if dropna:
+            if xp is np:
+                warn_if_censored_rows_go(kind, self.lower, self.upper, frequencies(self) != 0)
             missing = sum(a != a for a in jax.tree.leaves(arrays)) > 0
             vars(self)["weights"] = xp.where(missing, 0.0, frequencies(self))
             if xp is np and len(shape) == 1:
@@ -248,6 +252,8 @@ def faults(sample: Sample) -> Iterator[Fault]:
         bad = (weights < 0) | (weights == np.inf)
         yield Fault(bad, weights, "weight", "must be finite and not negative")
     subject = {"exact": "value", "censored": "time"}.get(sample.kind, "lower end")
+    if sample.upper is not None:
+        yield from gap_faults(sample.kind, lower, upper, used)
     if lower.dtype.kind == "f":
         yield Fault((lower != lower) & used, lower, subject, _MISSING)
         infinite = (lower == np.inf) | (upper == -np.inf)
@@ -261,10 +267,37 @@ def faults(sample: Sample) -> Iterator[Fault]:
         yield Fault((upper < lower) & used, upper, "upper end", "is below its lower end")
     if sample.truncation is not None:
         start, stop = sample.truncation
+        for end in (start, stop):
+            yield Fault((end != end) & used, end, "truncation", _NO_EDGE)
         yield Fault(~(start < stop) & used, start, "truncation", "must be below its upper end")
         touches = (lower < upper) & ((upper == start) | (lower == stop))
         outside = (upper < start) | (lower > stop) | touches
         yield Fault(outside & used, lower, subject, "is outside the truncation window")
+
+
+def gap_faults(kind: str, lower: Any, upper: Any, used: Any = True) -> Iterator[Fault]:
+    """Missing ends that probably stand for censoring, so that their rows must not be dropped."""
+    if kind == "grouped":
+        yield from (Fault((end != end) & used, end, "edge", _NO_EDGE) for end in (lower, upper))
+    elif kind == "intervals":
+        no_lower, no_upper = lower != lower, upper != upper
+        remedy = "is missing; an open end is {0}, so write {0} if the row is censored"
+        yield Fault(no_lower & ~no_upper & used, lower, "lower end", remedy.format("-inf"))
+        yield Fault(no_upper & ~no_lower & used, upper, "upper end", remedy.format("inf"))
+    elif kind == "censored":
+        remedy = "is missing; give a survivor the time at which it was last seen"
+        yield Fault((lower != lower) & (upper == np.inf) & used, lower, "time", remedy)
+
+
+def warn_if_censored_rows_go(kind: str, lower: Any, upper: Any, used: Any = True) -> None:
+    """Warn that dropna=True is about to delete rows that may be censored."""
+    count = sum(np.count_nonzero(fault.where) for fault in gap_faults(kind, lower, upper, used))
+    if count:
+        advice = "a survivor needs the time at which it was last seen"
+        advice = advice if kind == "censored" else "an open end is inf, or -inf below"
+        warn(
+            f"dropna=True drops {count} row(s) that may be censored, which biases a fit; {advice}."
+        )
 
 
 def _check_length(name: str, column: Any, values: Any) -> None:
