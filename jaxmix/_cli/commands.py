@@ -54,7 +54,9 @@ def run(args: Namespace, table: Table) -> int:
 def _fit(args: Namespace, table: Table) -> list[Outcome]:
     family = _family(args)
     if args.labels:
-        table.columns[args.labels] = _codes(table.columns[args.labels], args.k)
+        table.columns[args.labels] = _codes(
+            table.columns[args.labels], args.k, _has_point_mass(args)
+        )
     options = {name: getattr(args, name) for name in ("cure", "zero_inflated", "n_init", "seed")}
     options["shared"] = [name.strip() for names in args.shared for name in names.split(",")]
     options["fixed"] = dict(args.fixed)
@@ -131,13 +133,19 @@ class _Frame:
         return len(self.arrays[0])
 
 
-def _codes(labels: np.ndarray, k: int | str) -> np.ndarray:
+def _codes(labels: np.ndarray, k: int | str, point_mass: bool = False) -> np.ndarray:
     """Labels that number the components from 0 as those numbers; any others stay names."""
     names = set(labels.tolist()) - {None}
     count = k if isinstance(k, int) else len(names)
+    if point_mass and names == set(map(str, range(count + 1))):  # so they do not count from 1
+        count += 1
     if all(name.isdecimal() and int(name) < count for name in names):
         return np.array([int(label or -1) for label in labels])
     return labels
+
+
+def _has_point_mass(args: Namespace) -> bool:
+    return args.command == "fit" and bool(args.cure or args.zero_inflated)
 
 
 def _binned(sample: Sample) -> Sample:
@@ -173,7 +181,9 @@ def _groups(
     by = [table.titles[name] for name in args.by or ()]
     roles = {role: table.titles.get(getattr(args, role)) for role in _ROLES}
     below, above = (table.titles.get(e, e) for e in (args.truncate_below, args.truncate_above))
-    firsts, samples = read_groups(family, columns, by, roles, (below, above))
+    firsts, samples = read_groups(
+        family, columns, by, roles, (below, above), point_mass=_has_point_mass(args)
+    )
     if args.plot and len(samples) > MAX_PANELS:
         raise ValueError(f"--plot draws up to {MAX_PANELS} groups, but there are {len(samples)}")
     return [{name: columns[name][row] for name in by} for row in firsts], samples

@@ -21,6 +21,7 @@ from jaxmix._model.columns import (
     to_numbers,
 )
 from jaxmix._model.families.base import Family, check_family, support_faults
+from jaxmix._model.labels import Labelling
 from jaxmix._model.sample import Sample, gap_faults, replace, warn_if_censored_rows_go
 from jaxmix._model.status import FitWarning, Status
 
@@ -73,7 +74,8 @@ def fit_groups(
     by = list(by) if isinstance(by, list | tuple) else [by]
     roles = {"column": column, "event": event, "lower": lower, "upper": upper}
     roles |= {"weights": weights, "labels": labels}
-    firsts, samples = read_groups(family, table, by, roles, truncation, dropna)
+    point_mass = bool(options.get("cure") or options.get("zero_inflated"))
+    firsts, samples = read_groups(family, table, by, roles, truncation, dropna, point_mass)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fits = list(fit_many(family, samples, n_components, **options))
     if flagged := [i for i, fit in enumerate(fits) if fit.status]:
@@ -93,6 +95,7 @@ def read_groups(
     roles: Mapping[str, Hashable],
     truncation: tuple[Any, Any] | None = None,
     dropna: bool = False,
+    point_mass: bool = False,
 ) -> tuple[np.ndarray, list[Sample]]:
     """Each group's first row and its sample. `roles` names columns as `fit_groups` does."""
     names = {role: name for role, name in roles.items() if name is not None}
@@ -126,6 +129,7 @@ def read_groups(
     with _positions_among(rows):
         sample = _sample(window | {role: a[rows] for role, a in columns.items()})
         raise_first(support_faults(check_family(family), sample))
+        raise_first(Labelling(family, 0, point_mass).name_faults(sample))
     if "column" in names:
         sample = replace(sample, name=str(names["column"]))
     groups = _members([code[rows] for code in codes], rows.size)
@@ -161,7 +165,7 @@ def diagnosis(fit: Fit, data: Any) -> str:
     if fit.status == Status.INVALID_DATA:
         try:
             with host():
-                fit._estimator.prepare(data)
+                fit._estimator.prepare(fit._estimator.convert(data))
         except ValueError as error:
             reason = str(error)
     return f"{fit.status.name}: {reason}"

@@ -1,6 +1,7 @@
 """Choosing the number of components."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -13,9 +14,9 @@ from jaxmix._front.summary import Summary
 from jaxmix._inference.bootstrap import MAX_REPLICATES
 from jaxmix._inference.selection import RatioTest, ratio_test
 from jaxmix._methods.mixture.options import MAX_COMPONENTS, configure
-from jaxmix._model.columns import whole_number
+from jaxmix._model.columns import raise_first, whole_number
 from jaxmix._model.families.base import Family
-from jaxmix._model.sample import Sample, as_sample, frequencies
+from jaxmix._model.sample import Sample, as_sample, frequencies, label_faults, replace
 from jaxmix._model.status import FitWarning, Status
 
 _CRITERIA = ("aic", "bic", "icl")
@@ -139,16 +140,27 @@ def lr_test(
     null._problem("the test")
     if not larger.converged:
         warn(f"The larger model failed, so it counts as no gain. {larger.status.message}")
-    test = ratio_test(estimators, (null._estimate, larger._estimate), sample, n_boot, seed)
+    estimates = null._estimate, larger._estimate
+    carry = functools.partial(_with_point_mass_moved, smaller.n_components)
+    test = ratio_test(estimators, estimates, smaller.convert(sample), n_boot, seed, carry)
     if test.n_failed > 0.02 * n_boot:
         warn(f"{test.n_failed} of {n_boot} replicates failed, so the P value is doubtful.")
     return test
 
 
 def _quiet_fit(estimator: Any, sample: Sample) -> LikelihoodFit:
+    if sample.classes is None:  # the code k would mean the point mass in one model only
+        raise_first(label_faults(sample, estimator.n_components))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         return LikelihoodFit._of(estimator, sample)
+
+
+def _with_point_mass_moved(k: int, sample: Sample) -> Sample:
+    """A sample in the codes of k components, in those of k + 1."""
+    if sample.labels is None:
+        return sample
+    return replace(sample, labels=sample.labels + (sample.labels == k))
 
 
 def _icl(fit: LikelihoodFit, sample: Sample) -> float:

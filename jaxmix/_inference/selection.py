@@ -1,6 +1,7 @@
 """The bootstrap likelihood-ratio test between two nested estimators."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,11 +32,16 @@ def ratio_test(
     data: Any,
     n_boot: int,
     seed: int,
+    carry: Callable[[Any], Any],
 ) -> RatioTest:
-    """Draw from the first, smaller model, and search every draw afresh under both."""
+    """Draw from the first, smaller model, and search every draw afresh under both.
+
+    `carry` restates a draw for the larger model.
+    """
 
     def refit(estimator: Estimator) -> Estimate:
         draws = estimators[0].simulate(estimates[0], data, np.random.default_rng(seed))
+        draws = draws if estimator is estimators[0] else map(carry, draws)
         return run_many(estimator, itertools.islice(draws, n_boot), total=n_boot, quiet=True)
 
     with host():

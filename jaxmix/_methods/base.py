@@ -13,9 +13,13 @@ from jaxmix._methods import design
 from jaxmix._model.columns import COPY_LIMIT, raise_first
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.continuous import Exponential
+from jaxmix._model.labels import Labelling
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.numerics import is_traced
 from jaxmix._model.sample import Sample, as_sample, check, frequencies, recode, replace
+
+_TWO_TYPES = Labelling(Exponential(), 2, False)  # a life test's; other classical methods take none
 
 
 class SampleEstimator(Estimator):
@@ -23,8 +27,14 @@ class SampleEstimator(Estimator):
 
     family: Family
 
+    @property
+    def labelling(self) -> Labelling:
+        """What labels mean to this estimator."""
+        return Labelling.of(self.family, self.space)
+
     def convert(self, data: Any) -> Sample:
-        return as_sample(data)
+        sample = as_sample(data)
+        return self.labelling.code(sample) if sample.classes else sample
 
     def check(self, sample: Sample) -> Sample:
         """A concrete sample with NumPy columns, once it has passed every rule on its rows."""
@@ -75,7 +85,7 @@ def is_weakly_observed(failures: Any, survivors: Any) -> Any:
     return ((failures < 3.5) & (survivors > 9 * failures)).any()
 
 
-def as_datasets(datasets: Any, n_components: int = 2) -> Iterable[Any]:
+def as_datasets(datasets: Any, labelling: Labelling = _TWO_TYPES) -> Iterable[Any]:
     """A batch of samples: a 2-D array or Sample, a list, or an iterator, which stays lazy."""
     if hasattr(datasets, "columns") or isinstance(datasets, dict | str):
         raise ValueError(
@@ -85,15 +95,16 @@ def as_datasets(datasets: Any, n_components: int = 2) -> Iterable[Any]:
     if isinstance(datasets, np.ndarray | jax.Array) and datasets.dtype.kind not in "OUS":
         datasets = Sample(datasets) if datasets.ndim == 2 else _not_a_batch(datasets.shape)
     if isinstance(datasets, Sample):
+        datasets = labelling.code(datasets)
         return Stacked(datasets) if datasets.lower.ndim == 2 else _not_a_batch(datasets.lower.shape)
     if isinstance(datasets, Iterator):
-        return datasets
+        return map(labelling.code, datasets)
     datasets = list(map(in_numpy, datasets))
     if datasets and all(np.isscalar(item) for item in datasets):
         _not_a_batch((len(datasets),))
     if sum(getattr(data, "size", 0) for data in datasets if hasattr(data, "copy")) <= COPY_LIMIT:
         datasets = [data.copy() if _is_mutable(data) else data for data in datasets]
-    return _share_classes(datasets, n_components)
+    return list(map(labelling.code, _share_classes(datasets, labelling)))
 
 
 def _is_mutable(data: Any) -> bool:
@@ -104,13 +115,16 @@ def _not_a_batch(shape: tuple[int, ...]) -> Any:
     raise ValueError(f"the data have shape {shape}; a batch has one data set in each row")
 
 
-def _share_classes(datasets: list[Any], k: int) -> list[Any]:
+def _share_classes(datasets: list[Any], labelling: Labelling) -> list[Any]:
     """Recode named labels so that a name means the same component in every data set.
 
-    The k commonest names are the components. A set with any other name is left as it is.
+    The k commonest names are the components, apart from any point mass. A set with any other
+    name is left as it is.
     """
     counts = Counter(name for data in datasets for name in getattr(data, "classes", None) or ())
-    classes = tuple(sorted(name for name, _ in counts.most_common(k)))
+    point_mass = {name for data in datasets for name in labelling.spellings(data)}
+    commonest = [name for name, _ in counts.most_common() if name not in point_mass]
+    classes = tuple(sorted({*commonest[: labelling.k], *point_mass}))
     for i, data in enumerate(datasets):
         own = getattr(data, "classes", None)
         if own and set(own) < set(classes) and not is_traced(data):

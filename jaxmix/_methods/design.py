@@ -9,6 +9,7 @@ from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import draw, has_atom, log_terms
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.tails import find_reach
+from jaxmix._model.labels import holds_point_mass
 from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
 from jaxmix._model.table import Rows
 
@@ -27,14 +28,14 @@ def simulate(
         yield from _histograms(family, params, sample, rng)
     sample = snapped(sample)
     units = _units(sample)
-    observe, tag = _observer(units, disjoint_cells(sample)), _tagger(units)
+    observe, rates = _observer(units, disjoint_cells(sample)), _label_rates(family, params, sample)
     values = _drawer(family, params, units)
     while True:
         source, x = values(rng)
         lower, upper = observe(x, rng)
-        labels = tag(source, upper, rng)
-        if labels is not None and has_atom(params):
-            labels[labels == len(params["weight"]) - 1] = -1
+        labels = None
+        if sample.labels is not None:
+            labels = np.where(rng.random(source.size) < rates(source, lower, upper), source, -1)
         new = replace(units, lower=lower, labels=labels)
         if sample.upper is None:
             yield new
@@ -173,16 +174,20 @@ def _observer(units: Sample, edges: np.ndarray | None) -> Observe:
     return censor
 
 
-def _tagger(
-    units: Sample,
-) -> Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray | None]:
-    """Labels failures, and survivors, as often as the sample does."""
-    if units.labels is None:
-        return lambda source, upper, rng: None
-    survived, known = upper_ends(units) == np.inf, units.labels >= 0
-    rates = [known[rows].mean() if rows.any() else 0.0 for rows in (survived, ~survived)]
+def _label_rates(family: Family, params: Params, sample: Sample) -> Callable[..., np.ndarray]:
+    """The chance that a unit is labelled, from its component and its row's ends.
 
-    def tag(source: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return np.where(rng.random(source.size) < np.where(upper == np.inf, *rates), source, -1)
+    Rows that look alike are labelled as often as in the sample, whatever their component, as
+    the likelihood assumes. The point mass is named only if the sample names it.
+    """
+    labels = np.full(sample.lower.size, -1) if sample.labels is None else sample.labels
+    weights, point_mass = frequencies(sample), len(params["weight"]) - has_atom(params)
+    named = bool(weights[labels == point_mass].any())
 
-    return tag
+    def look(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        return np.where(named & holds_point_mass(family, lower, upper), 2, upper == np.inf)
+
+    looks = look(sample.lower, upper_ends(sample))
+    known, total = (np.bincount(looks, w, 3) for w in (weights * (labels >= 0), weights))
+    rates = known / np.maximum(total, 1)
+    return lambda source, lower, upper: rates[look(lower, upper)] * (named | (source != point_mass))

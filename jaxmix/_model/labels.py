@@ -1,0 +1,89 @@
+"""Labels that name the point mass: "cured" for lifetimes, "zero" for counts, or the code k."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmix._model.columns import Fault
+from jaxmix._model.constraints import Space
+from jaxmix._model.families.base import Family
+from jaxmix._model.numerics import is_traced
+from jaxmix._model.sample import Sample, frequencies, label_faults, recode, replace, upper_ends
+
+
+class Labelling(NamedTuple):
+    """What labels mean in a model of `k` components, and perhaps a point mass after them."""
+
+    family: Family
+    k: int
+    has_point_mass: bool
+
+    @classmethod
+    def of(cls, family: Family, space: Space) -> Self:
+        """The labelling of a model whose first block is the weights."""
+        k = space.blocks[-1].shape[0]
+        return cls(family, k, space.blocks[0].shape[0] > k)
+
+    def spellings(self, sample: Any) -> tuple[str, ...]:
+        """Those of a sample's names that mean the point mass, in any letter case."""
+        names = getattr(sample, "classes", None) if self.has_point_mass else None
+        own = "zero" if self.family.discrete else "cured"
+        return tuple(name for name in names or () if name.strip().lower() == own)
+
+    def code(self, sample: Any) -> Any:
+        """The sample with the point mass as the code k, and no longer among its names."""
+        if not (spellings := self.spellings(sample)):
+            return sample
+        names = [name for name in sample.classes if name not in spellings]
+        numbered = set(names) <= set(map(str, range(self.k)))  # numbers in a column of text
+        codes = {name: int(name) if numbered else i for i, name in enumerate(names)}
+        last = max(self.k, len(names))  # beyond k if there are too many names, and so refused
+        xp: Any = jnp if is_traced(sample.labels) else np
+        table = xp.array([*(codes.get(name, last) for name in sample.classes), -1])
+        return replace(sample, labels=table[sample.labels], classes=None if numbered else (*names,))
+
+    def code_like(self, sample: Sample, classes: tuple[str, ...]) -> Sample:
+        """New rows in the codes of a fit whose components have the names `classes`."""
+        if not classes:
+            sample = self.code(sample)
+        if sample.classes is None or sample.classes == classes:
+            return sample
+        known = (*classes, *self.spellings(sample))
+        if unknown := set(sample.classes) - set(known):
+            raise ValueError(f"the label {min(unknown)!r} is not one of this fit's, {classes}")
+        return self.code(recode(sample, known))
+
+    def faults(self, sample: Sample) -> Iterator[Fault]:
+        """The rules on a coded sample's labels."""
+        if not self.has_point_mass or len(sample.classes or ()) > self.k:
+            yield from label_faults(sample, self.k)
+        elif sample.labels is not None:
+            yield from label_faults(sample, self.k + 1)
+            yield self._impossible(sample, sample.labels == self.k)
+
+    def name_faults(self, sample: Sample) -> Iterator[Fault]:
+        """The rule on rows that name the point mass, in a sample that is not yet coded."""
+        for name in self.spellings(sample):
+            yield self._impossible(sample, sample.labels == (sample.classes or ()).index(name))
+
+    def _impossible(self, sample: Sample, labelled: Any) -> Fault:
+        lower, upper = sample.lower, upper_ends(sample)
+        possible = holds_point_mass(self.family, lower, upper)
+        if sample.truncation is not None:
+            possible = possible & holds_point_mass(self.family, *sample.truncation)
+        if self.family.discrete:
+            cause = "is labelled as the point mass, 'zero', but cannot be a count of 0"
+        else:
+            cause = "is labelled as the point mass, 'cured', but is known to have failed"
+        subject = {"exact": "value", "censored": "time"}.get(sample.kind, "the interval from")
+        broken = labelled & ~possible & (frequencies(sample) != 0)
+        return Fault(broken, lower, subject, f"{cause}; correct the row or its label")
+
+
+def holds_point_mass(family: Family, lower: Any, upper: Any) -> Any:
+    """Which intervals (lower, upper], or exact values, the point mass could have given."""
+    if not family.discrete:
+        return upper == np.inf
+    return ((lower < 0) & (upper >= 0)) | ((lower == 0) & (upper == 0))
