@@ -19,8 +19,9 @@ from jaxmix._model.distribution import has_atom, table_loglik
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import find_reach
+from jaxmix._model.labels import Labelling
 from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
-from jaxmix._model.sample import Sample, as_sample, faults, label_faults, tail_ends
+from jaxmix._model.sample import Sample, as_sample, faults, tail_ends
 from jaxmix._model.table import Table, tabulate, trace_table
 
 
@@ -77,8 +78,8 @@ def fit(
         n_components: How many components of the family to fit.
         shared: Parameters that all components have in common, such as `("sd",)`.
         fixed: Values to hold: `{"mean": [0.0, None]}` holds the first mean and frees the second.
-        cure: Add a fraction that never fails, as the last weight.
-        zero_inflated: Add a point mass at zero, as the last weight.
+        cure: Add a fraction that never fails, as the last weight; its label is "cured".
+        zero_inflated: Add a point mass at zero, as the last weight; its label is "zero".
         init: Starting values for some or all parameters, or another fit. The search then goes
             on only if this start leads to a degenerate fit, or if `n_init` says so.
         n_init: The number of starts. By default the search goes on until more would be wasted.
@@ -129,7 +130,7 @@ def fit_many(
         A batch, with a leading axis on every field; `fits[i]` is one fit.
     """
     estimator = configure(family, n_components, **options)
-    datasets = as_datasets(datasets, estimator.n_components)
+    datasets = as_datasets(datasets, estimator.labelling)
     return LikelihoodFit._of_many(estimator, datasets, devices, executor)
 
 
@@ -147,8 +148,9 @@ def evaluate_loglik(
 ) -> Any:
     """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
     family = sealed(family)
-    rules = [*faults(sample), *support_faults(family, sample)]
-    rules += label_faults(sample, params["weight"].size - has_atom(params))
+    labelling = Labelling(family, params["weight"].size - has_atom(params), has_atom(params))
+    sample = labelling.code(sample)
+    rules = [*faults(sample), *support_faults(family, sample), *labelling.faults(sample)]
     function = functools.partial(_loglik, total, family, find_reach(family, tail_ends(sample)))
     if not is_traced(sample):
         raise_first(rules)

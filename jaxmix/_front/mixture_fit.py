@@ -22,7 +22,7 @@ from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
 from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
-from jaxmix._model.sample import Sample, as_sample, label_faults, recode, replace, tail_ends
+from jaxmix._model.sample import Sample, as_sample, replace, tail_ends
 from jaxmix._model.table import trace_table
 
 _CURVES = ("pdf", "cdf", "sf", "hazard", "quantile")
@@ -128,10 +128,10 @@ class MixtureFit(Fit):
             x = to_numbers(x)
             shares = self.predict_proba(Sample(x.reshape(-1)))
             return shares.reshape(*shares.shape[:-2], *x.shape, shares.shape[-1])
-        sample = self._recoded(as_sample(x))
+        labelling = self._estimator.labelling
+        sample = labelling.code_like(as_sample(x), self._name("classes") or ())
         if not is_traced(sample):
-            k = self._estimator.space.blocks[-1].shape[0]
-            raise_first([*support_faults(self.family, sample), *label_faults(sample, k)])
+            raise_first([*support_faults(self.family, sample), *labelling.faults(sample)])
         reach = find_reach(self.family, tail_ends(sample))
         return self._apply(functools.partial(_membership, self.family, reach), sample)
 
@@ -170,15 +170,6 @@ class MixtureFit(Fit):
         Kaplan-Meier estimate, or over Turnbull's if there are intervals.
         """
         return plot_mixture(self, ax)
-
-    def _recoded(self, sample: Sample) -> Sample:
-        """The sample with its named labels in this fit's codes."""
-        classes = self._name("classes") or ()
-        if sample.classes is None or sample.classes == classes:
-            return sample
-        if unknown := set(sample.classes) - set(classes):
-            raise ValueError(f"the label {min(unknown)!r} is not one of this fit's, {classes}")
-        return recode(sample, classes)
 
     def _points(self, curve: str, x: Any) -> tuple[Any, int]:
         """Checked arguments of a curve, and the length of any sum that it needs."""

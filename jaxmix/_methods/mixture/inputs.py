@@ -17,7 +17,8 @@ from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Space
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.tails import find_reach
-from jaxmix._model.sample import Sample, as_sample, faults, label_faults, replace, tail_ends
+from jaxmix._model.labels import Labelling
+from jaxmix._model.sample import Sample, as_sample, faults, replace, tail_ends
 from jaxmix._model.table import Rows, Table, sketch, stack, tabulate_many, trace_table
 
 _SKETCH_ROWS = 2048
@@ -43,7 +44,7 @@ def prepare(family: Family, space: Space, sample: Sample) -> Inputs:
             f"the labels name {len(sample.classes)} components, {sample.classes}, but "
             f"n_components is {k}; mark unknown rows with a missing value"
         )
-    raise_first(label_faults(sample, _size(space)))
+    raise_first(Labelling.of(family, space).faults(sample))
     [(_, table)] = tabulate_many(jax.tree.map(lambda a: a[None], sample))
     for lacking, message in _shortages(family, space, table):
         if lacking.any():
@@ -69,7 +70,8 @@ def prepare_many(family: Family, space: Space, datasets: Sequence[Any]) -> Itera
 
 def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     """Inputs for a traced sample. Its concrete parts are checked as usual."""
-    rules = [*faults(sample), *support_faults(family, sample), *label_faults(sample, _size(space))]
+    rules = [*faults(sample), *support_faults(family, sample)]
+    rules += Labelling.of(family, space).faults(sample)
     raise_first(rule for rule in rules if isinstance(rule.where, np.ndarray))
     whole = trace_table(sample, family.support)
     exact = None if whole.exact is None else _merge_traced(lax.stop_gradient(whole.exact))
@@ -134,7 +136,7 @@ def _size(space: Space) -> int:
 
 def _is_faulty(family: Family, space: Space, batch: Sample) -> Any:
     return any_fault(
-        [*faults(batch), *support_faults(family, batch), *label_faults(batch, _size(space))]
+        [*faults(batch), *support_faults(family, batch), *Labelling.of(family, space).faults(batch)]
     )
 
 
