@@ -1,7 +1,7 @@
 """The contract between a method and the engine."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -71,6 +71,13 @@ class Estimator:
     def solve(self, inputs: Any, differentiable: bool) -> Estimate:
         """The pure estimator. Derivatives are needed only if `differentiable`."""
         raise NotImplementedError
+
+    def slips(self, data: Any) -> Iterable[tuple[Any, str]]:
+        """Likely mistakes in concrete data that can still be fitted, each with its warning.
+
+        `data` is a data set, converted or not, or stacked ones, which get a verdict each.
+        """
+        return ()
 
     def finish(self, estimate: Estimate, data: Any) -> Estimate:
         """Host work on one fit, such as removing the padding from its extras."""
