@@ -17,6 +17,7 @@ from jaxmix._cli.output import in_options, tell
 from jaxmix._cli.parser import FAMILIES
 from jaxmix._cli.reader import Table
 from jaxmix._cli.report import MAX_PANELS, Outcome, report
+from jaxmix._engine.boundary import warn_of_slips
 from jaxmix._front.frames import read_groups
 from jaxmix._front.selection import select
 from jaxmix._model.columns import RowError
@@ -24,6 +25,7 @@ from jaxmix._model.families.base import Family
 from jaxmix._model.families.continuous import Exponential, Normal
 from jaxmix._model.families.series import ZeroTruncated
 from jaxmix._model.sample import Sample, frequencies
+from jaxmix._model.slips import SHARES
 from jaxmix._model.status import FitWarning
 
 _ROLES = ("column", "event", "lower", "upper", "weights", "labels")
@@ -37,6 +39,9 @@ def run(args: Namespace, table: Table) -> int:
             outcomes = command[args.command](args, table)
         with warnings.catch_warnings(action="ignore", record=True) as caught:
             warnings.simplefilter("always", FitWarning)
+            for outcome in outcomes:
+                data = outcome.fit._data if outcome.data is None else outcome.data
+                warn_of_slips(outcome.fit._estimator, data)
             report(args, outcomes)
     except RowError as error:
         row = table.rows[error.position]
@@ -71,8 +76,8 @@ def _fit(args: Namespace, table: Table) -> list[Outcome]:
         try:
             found = select(family, sample, args.max_k, criterion=args.criterion, **options)
             outcomes.append(Outcome(found.best, group, sample, found))
-        except ValueError:
-            if not group:
+        except ValueError as error:
+            if not group or SHARES in str(error):
                 raise
             outcomes.append(Outcome(jm.fit_many(family, [sample], 1, **options)[0], group, sample))
     return outcomes

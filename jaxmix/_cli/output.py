@@ -33,6 +33,7 @@ _OPTIONS = {
     "n_components": "-k",
     "max_components": "--max-k",
     "zero_inflated=True": "--zero-inflated",
+    "or give a truncation": "or give --truncate-below",
     "cure=True": "--cure",
     "shared=": "--shared",
     "fixed=": "--fixed",

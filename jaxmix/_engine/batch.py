@@ -71,6 +71,8 @@ def run_many(
     if total is not None and strategy_for(devices) == "loop":
         most = min(most, max(1, -(-total // (2 * workers))))
     chunks = _chunks(datasets, most * len(devices or [None]), room)
+    if not quiet:
+        chunks = _warning_of_slips(estimator, chunks)
     with ThreadPoolExecutor(workers) as threads:
         window = 2 * workers if executor is None else max(64, 2 * workers)
         task = functools.partial(solve_chunk, estimator, devices, total is None or total >= _MANY)
@@ -129,6 +131,21 @@ def _chunks(datasets: Iterable[Any], most: int, room: int) -> Iterator[Sequence[
             yield chunk
             chunk, held = [], 0
     if chunk:
+        yield chunk
+
+
+def _warning_of_slips(
+    estimator: Estimator, chunks: Iterator[Sequence[Any]]
+) -> Iterator[Sequence[Any]]:
+    """The same chunks, with one warning for each kind of slip, at the first set that shows it."""
+    offset, given = 0, set()
+    for chunk in chunks:
+        for index, data in enumerate([chunk.tree] if isinstance(chunk, Stacked) else chunk):
+            for found, message in estimator.slips(data):
+                if message not in given and np.any(found):
+                    given.add(message)
+                    warn(f"First seen at index {offset + index + np.argmax(found)}: {message}")
+        offset += len(chunk)
         yield chunk
 
 

@@ -29,6 +29,8 @@ def run(estimator: Estimator, data: Any) -> Estimate:
     Concrete input is checked and solved in float64, comes back as NumPy, and warns if the fit
     is flagged. Traced input stays pure, in the caller's precision.
     """
+    if not is_traced(data):
+        warn_of_slips(estimator, data)
     if is_traced((estimator, data)):
         _note_precision()
         with usual_promotion():
@@ -52,6 +54,17 @@ def evaluate(function: Callable[..., Any], *args: Any) -> Any:
     with host():
         result = function(*jax.tree.map(_widen, args))
         return result if is_traced(result) else jax.tree.map(lambda a: np.array(a)[()], result)
+
+
+def slips_in(estimator: Estimator, data: Any) -> list[str]:
+    """The warnings that one concrete data set earns."""
+    return [message for found, message in estimator.slips(data) if np.any(found)]
+
+
+def warn_of_slips(estimator: Estimator, data: Any) -> None:
+    """Warn of each likely mistake in one concrete data set."""
+    for message in slips_in(estimator, data):
+        warn(message)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmix._engine.batch import Stacked
-from jaxmix._engine.boundary import host, warn
+from jaxmix._engine.boundary import host, slips_in, warn
 from jaxmix._front.mixture import fit_many
 from jaxmix._front.result import Fit
 from jaxmix._model.columns import (
@@ -78,12 +78,18 @@ def fit_groups(
     firsts, samples = read_groups(family, table, by, roles, truncation, dropna, point_mass)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fits = list(fit_many(family, samples, n_components, **options))
+
+    def name_of(i: int) -> str:
+        return ", ".join(str(to_array(table[name], "group")[firsts[i]]) for name in by)
+
+    slips: dict[str, int] = {}
+    for i, sample in enumerate(samples):
+        slips = dict.fromkeys(slips_in(fits[i]._estimator, sample), i) | slips
+    for message, i in slips.items():
+        warn(f"First seen in the group {name_of(i)}: {message}")
     if flagged := [i for i, fit in enumerate(fits) if fit.status]:
-        keys = [to_array(table[name], "group") for name in by]
-        lines = [
-            f"{', '.join(str(key[firsts[i]]) for key in keys)}: {diagnosis(fits[i], samples[i])}"
-            for i in flagged[:_NAMED_IN_WARNING]
-        ]
+        named = flagged[:_NAMED_IN_WARNING]
+        lines = [f"{name_of(i)}: {diagnosis(fits[i], samples[i])}" for i in named]
         warn("\n".join([f"{len(flagged)} of {len(fits)} groups are flagged.", *lines]))
     return tidy(fits, table, by, firsts)
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix._engine.boundary import warn
+from jaxmix._engine.boundary import warn, warn_of_slips
 from jaxmix._engine.progress import progress
 from jaxmix._front.mixture import LikelihoodFit
 from jaxmix._front.summary import Summary
-from jaxmix._inference.bootstrap import MAX_REPLICATES
+from jaxmix._inference.bootstrap import MAX_REPLICATES, require_frequencies
 from jaxmix._inference.selection import RatioTest, ratio_test
 from jaxmix._methods.mixture.options import MAX_COMPONENTS, configure
 from jaxmix._model.columns import raise_first, whole_number
@@ -87,6 +87,8 @@ def select(
         as_sample(data),
     )
     estimators = [configure(family, k, **options) for k in range(1, most + 1)]
+    require_frequencies(estimators[0], sample, "Choosing the number of components")
+    warn_of_slips(estimators[0], sample)
     fits, errors = [], []
     for estimator in progress(((1, e) for e in estimators), most, "choosing k"):
         try:
@@ -136,6 +138,8 @@ def lr_test(
     n_boot, sample = whole_number("n_boot", n_boot, 1, MAX_REPLICATES), as_sample(data)
     smaller = configure(family, n_components, **options)
     estimators = smaller, configure(family, smaller.n_components + 1, **options)
+    require_frequencies(smaller, sample, "The test")
+    warn_of_slips(smaller, sample)
     null, larger = (_quiet_fit(estimator, sample) for estimator in estimators)
     null._problem("the test")
     if not larger.converged:

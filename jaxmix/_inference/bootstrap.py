@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import run_many
-from jaxmix._engine.boundary import evaluate, host, warn
+from jaxmix._engine.boundary import evaluate, host, slips_in, warn
 from jaxmix._engine.estimator import Estimate, Estimator, is_solved
 from jaxmix._inference.delta import check_level, critical_value, to_link
 from jaxmix._model.columns import whole_number
 from jaxmix._model.constraints import Block, Params, Space, constrain
+from jaxmix._model.slips import SHARES
 
 MAX_REPLICATES = 10**6
 _ERRATIC = 1.5  # a bootstrap-t critical value this many times the normal one
@@ -75,11 +76,18 @@ def percentiles(replicates: np.ndarray, level: float) -> np.ndarray:
     return np.stack([ordered[rank - 1], ordered[count - rank]], -1)
 
 
+def require_frequencies(estimator: Estimator, data: Any, purpose: str) -> None:
+    """Refuse weights that do not say how many observations there were."""
+    if SHARES in slips_in(estimator, data):
+        raise ValueError(f"{purpose} needs the number of observations. {SHARES}")
+
+
 def resample(
     estimator: Estimator, estimate: Estimate, data: Any, n_boot: int, parametric: bool, seed: int
 ) -> Bootstrap:
     """Refit `n_boot` new data sets, each from the estimate."""
     n_boot = whole_number("n_boot", n_boot, 2, MAX_REPLICATES)
+    require_frequencies(estimator, data, "The bootstrap")
     rng = np.random.default_rng(seed)
     with host():
         draws = (

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from jaxmix._engine.boundary import warn
 from jaxmix._methods.design import disjoint_cells, is_right_censored, snapped
 from jaxmix._model.sample import Sample, frequencies, upper_ends
+from jaxmix._model.slips import SHARES, are_shares
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -38,6 +39,8 @@ def chi_square(
     a cell's expected count is
     the hazard that the units at risk met in it (Hjort, 1990).
     """
+    if are_shares(np.asarray(frequencies(sample)), sample.kind == "grouped"):
+        warn(SHARES)
     sample = snapped(sample)
     used = frequencies(sample) > 0
     lower, upper, weights = sample.lower[used], upper_ends(sample)[used], frequencies(sample)[used]

@@ -18,6 +18,7 @@ from jaxmix._model.labels import Labelling
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.numerics import is_traced
 from jaxmix._model.sample import Sample, as_sample, check, frequencies, recode, replace
+from jaxmix._model.slips import slips
 
 _TWO_TYPES = Labelling(Exponential(), 2, False)  # a life test's; other classical methods take none
 
@@ -42,6 +43,9 @@ class SampleEstimator(Estimator):
         check(sample)
         raise_first(support_faults(self.family, sample))
         return sample
+
+    def slips(self, data: Any) -> Iterable[tuple[Any, str]]:
+        return slips(self.family, data) if isinstance(data, Sample) else ()
 
     def frequencies(self, data: Sample) -> np.ndarray:
         return frequencies(data)
