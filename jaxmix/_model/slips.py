@@ -52,6 +52,15 @@ def are_shares(weights: np.ndarray, bins: bool = False) -> bool:
     return bool(abs(used.sum() - 100) <= rounding + 1e-5)  # float32 misses by that much
 
 
+def has_shares_in_strata(weights: Any, strata: Any) -> bool:
+    """Whether the weights of several samples are shares of them all, or of any one."""
+    weights, strata = np.asarray(weights), np.asarray(strata)
+    if _are_whole(weights):
+        return False
+    samples = [weights[strata == code] for code in np.unique(strata)]
+    return are_shares(weights) or any(own.size > 1 and are_shares(own) for own in samples)
+
+
 def _are_whole(numbers: np.ndarray) -> bool:
     with np.errstate(invalid="ignore"):
         return bool((np.abs(numbers - np.rint(numbers)) <= 1e-9 * numbers).all())
