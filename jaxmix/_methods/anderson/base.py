@@ -10,6 +10,7 @@ import numpy as np
 from jaxmix._engine.estimator import Estimate, Estimator, static
 from jaxmix._methods.anderson.data import Data, Rows, check_classes, clean, read
 from jaxmix._methods.anderson.features import Terms, check_size
+from jaxmix._model.slips import SHARES, has_shares_in_strata
 from jaxmix._model.table import bucket
 
 
@@ -51,6 +52,15 @@ class AndersonEstimator(Estimator):
     def trace(self, data: Data) -> Inputs:
         check_size(len(data.rows.x), self.terms.size - 1)
         return Inputs(*clean(data.rows, self.n_classes))
+
+    def slips(self, data: Any) -> Iterator[tuple[Any, str]]:
+        if isinstance(data, Unread):
+            try:
+                data = data.read() if len(data.item) == 3 else None  # only these have weights
+            except (TypeError, ValueError):
+                return
+        if isinstance(data, Data):
+            yield has_shares_in_strata(data.rows.weights, data.rows.labels), SHARES
 
     def frequencies(self, data: Data) -> np.ndarray:
         return data.rows.weights
