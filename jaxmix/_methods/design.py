@@ -1,10 +1,12 @@
 """Drawing new samples under the design of an observed one: its censoring, bins and window."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import draw, has_atom, log_terms
 from jaxmix._model.families.base import Family
@@ -15,6 +17,7 @@ from jaxmix._model.table import Rows
 
 _SPARE_BINS = 32
 Observe = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+Sizes = Callable[[np.random.Generator], np.ndarray]
 
 
 def simulate(
@@ -27,8 +30,16 @@ def simulate(
     if sample.kind == "grouped" and sample.labels is None and one_window:
         yield from _histograms(family, params, sample, rng)
     sample = snapped(sample)
+    edges, rates = disjoint_cells(sample), _label_rates(family, params, sample)
+    if edges is None and not is_right_censored(sample):
+        raise ValueError(
+            "overlapping intervals do not reveal the inspection times, so new data cannot be "
+            "drawn from the model; use the nonparametric bootstrap"
+        )
+    if is_bulky(frequencies(sample).sum(), sample.lower.size):
+        yield from _tables(family, params, sample, edges, rates, rng)
     units = _units(sample)
-    observe, rates = _observer(units, disjoint_cells(sample)), _label_rates(family, params, sample)
+    observe = _observer(units, edges)
     values = _drawer(family, params, units)
     while True:
         source, x = values(rng)
@@ -36,12 +47,7 @@ def simulate(
         labels = None
         if sample.labels is not None:
             labels = np.where(rng.random(source.size) < rates(source, lower, upper), source, -1)
-        new = replace(units, lower=lower, labels=labels)
-        if sample.upper is None:
-            yield new
-        else:
-            kind = "intervals" if sample.kind == "grouped" else sample.kind
-            yield replace(new, upper=upper, kind=kind)
+        yield _with_rows(units, lower, upper, labels=labels)
 
 
 def survival_steps(
@@ -111,6 +117,91 @@ def _histograms(
         yield Sample.grouped(wide[first : last + 1], counts[first:last], truncation=window)
 
 
+def _tables(
+    family: Family,
+    params: Params,
+    sample: Sample,
+    edges: np.ndarray | None,
+    rates: Callable[..., np.ndarray],
+    rng: np.random.Generator,
+) -> Iterator[Sample]:
+    """The same samples as unit by unit, but as frequency tables; none if that is no cheaper."""
+    used = frequencies(sample) > 0
+    sample = jax.tree.map(lambda a: a[used], sample)
+    ends = np.array(sample.truncation or np.outer([-np.inf, np.inf], sample.weights), dtype=float)
+    windows, window = np.unique(ends.T, axis=0, return_inverse=True)
+    if len(windows) * sample.lower.size > sample.weights.sum():
+        return
+    if edges is None:
+        cells, sizes = _censoring_cells(sample, windows, window.ravel())
+    else:
+        cells, sizes = _common_cells(sample, edges, windows, window.ravel())
+    table = table_drawer(family, params, cells)
+    while True:
+        kind, source, lower, upper, weights = table(sizes(rng), rng)
+        labels = None
+        if sample.labels is not None:
+            known = rng.binomial(weights, rates(source, lower, upper))
+            labels = np.append(source, np.full(source.size, -1))
+            weights = np.append(known, weights - known)
+            kind, lower, upper = (np.tile(column, 2) for column in (kind, lower, upper))
+        truncation = sample.truncation and (cells.start[kind, 0], cells.stop[kind, 0])
+        yield _with_rows(
+            sample, lower, upper, weights=weights, labels=labels, truncation=truncation
+        )
+
+
+def _common_cells(
+    sample: Sample, edges: np.ndarray, windows: np.ndarray, window: np.ndarray
+) -> tuple[Cells, Sizes]:
+    """A kind of unit for each window, all with the same cells, and how many there are."""
+    edges, hidden = _whole_line(sample, edges)
+    totals = np.bincount(window, sample.weights).astype(np.int64)
+    return Cells(edges[:-1], edges[1:], hidden, windows[:, :1], windows[:, 1:]), lambda _: totals
+
+
+def _censoring_cells(
+    sample: Sample, windows: np.ndarray, window: np.ndarray
+) -> tuple[Cells, Sizes]:
+    """A kind of unit for each window and censoring time, and a way to draw how many there are.
+
+    This is the scheme of `_observer`, followed through the censoring times in turn.
+    """
+    time, weights, survived = sample.lower, sample.weights, sample.upper == np.inf
+    times, remaining = survival_steps(time, survived, weights)
+    hazards = np.append(1 - remaining / np.append(1.0, remaining[:-1]), 1.0)
+    survivors, failures = counts = np.zeros((2, hazards.size, len(windows)), dtype=np.int64)
+    np.add.at(
+        counts, (1 - survived, np.searchsorted(times, time), window), weights.astype(np.int64)
+    )
+
+    def sizes(rng: np.random.Generator) -> np.ndarray:
+        ended, waiting = np.zeros_like(survivors), np.zeros(len(windows), dtype=np.int64)
+        for i, hazard in enumerate(hazards):
+            ended[i] = rng.binomial(waiting + failures[i], hazard)
+            waiting += failures[i] - ended[i]
+        return (survivors + ended).ravel()
+
+    cutoff = np.repeat(np.append(times, time.max()), len(windows))[:, None]
+    lower, upper = np.minimum(cutoff, [-np.inf, np.inf]), np.maximum(cutoff, [-np.inf, np.inf])
+    start, stop = np.hsplit(np.tile(windows, (hazards.size, 1)), 2)
+    return Cells(lower, upper, np.array([False, True]), start, stop), sizes
+
+
+def _whole_line(sample: Sample, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Edges that cover every value, and whether each cell hides the values in it."""
+    exact = sample.lower == upper_ends(sample)
+    edges = np.unique(np.concatenate([[-np.inf], edges, [np.inf]]))
+    return edges, np.isin(edges[:-1], sample.lower[~exact]) | ~exact.any()
+
+
+def _with_rows(sample: Sample, lower: np.ndarray, upper: np.ndarray, **columns: Any) -> Sample:
+    """New rows of the sample's kind."""
+    kind = "intervals" if sample.kind == "grouped" else sample.kind
+    ends = {"lower": lower, "upper": None if sample.upper is None else upper}
+    return replace(sample, kind=kind, **ends, **columns)
+
+
 def _units(sample: Sample) -> Sample:
     """The sample with a row per unit."""
     counts = frequencies(sample)
@@ -146,8 +237,7 @@ def _observer(units: Sample, edges: np.ndarray | None) -> Observe:
     lower, upper = units.lower, upper_ends(units)
     exact = lower == upper
     if edges is not None:  # bins, detection limits, or one cut-off for all
-        edges = np.unique(np.concatenate([[-np.inf], edges, [np.inf]]))
-        hidden = np.isin(edges[:-1], lower[~exact]) | ~exact.any()
+        edges, hidden = _whole_line(units, edges)
 
         def to_cells(x: np.ndarray, _: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
             cell = np.searchsorted(edges, x) - 1
@@ -155,11 +245,6 @@ def _observer(units: Sample, edges: np.ndarray | None) -> Observe:
             return lower, upper
 
         return to_cells
-    if not is_right_censored(units):
-        raise ValueError(
-            "overlapping intervals do not reveal the inspection times, so new data cannot be "
-            "drawn from the model; use the nonparametric bootstrap"
-        )
     # Davison and Hinkley's conditional scheme: a survivor keeps its censoring time, and a
     # failure draws a later one from the Kaplan-Meier estimate of the censoring times.
     times, remaining = survival_steps(lower, ~exact, np.ones(lower.size))

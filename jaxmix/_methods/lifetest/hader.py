@@ -18,6 +18,8 @@ from jaxmix._engine.implicit import attach
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import by_autodiff, select
 from jaxmix._methods.base import SampleEstimator, is_weakly_observed
+from jaxmix._methods.bulk import is_bulky
+from jaxmix._methods.lifetest.replicates import bulk_test
 from jaxmix._methods.lifetest.tally import Tally, design_faults, tally
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space
@@ -113,6 +115,9 @@ class MendenhallHader(SampleEstimator):
         n, r = round(test.failures.sum() + test.survivors), round(test.failures.sum())
         last = frequencies(data)[failed & np.isclose(data.lower, test.cutoff, 1e-12, 0)].sum()
         by_count = self.stop == "failures" or (self.stop == "auto" and last == 1)
+        while is_bulky(n, data.lower.size):
+            stop_at = r if self.stop != "time" and (by_count or r == n) else None
+            yield bulk_test(estimate.params, n, test.cutoff, stop_at, rng)
         while True:
             kind = (rng.random(n) >= estimate.params["weight"][0]).astype(int)
             life = rng.exponential(estimate.params["mean"][kind])

@@ -15,6 +15,7 @@ from jaxmix._engine.estimator import Estimate, Replicates, report, static
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import by_autodiff
 from jaxmix._methods.base import SampleEstimator
+from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
 from jaxmix._methods.mpsd.groups import estimate_groups, thresholds
 from jaxmix._methods.mpsd.search import best_cuts
 from jaxmix._methods.mpsd.sizes import overlap
@@ -204,10 +205,24 @@ class Split(SampleEstimator):
             yield from super().simulate(estimate, data, rng)
         if (self.sizes % 1).any():
             raise ValueError("drawing from the model needs whole-number sizes")
+        if is_bulky(self.sizes.sum(), data.lower.size):
+            yield from self._tables(estimate.params, rng)
         source = np.repeat(np.arange(self.n_components), self.sizes.astype(int))
         while True:
             chances = rng.random(source.size).clip(1e-300)
             yield Sample(draw(self.family, estimate.params, source, chances))
+
+    def _tables(self, params: Params, rng: np.random.Generator) -> Iterator[Sample]:
+        """Frequency tables with the known number of counts from each population."""
+        line, theta = np.array([[-np.inf], [np.inf]])[:, None], self.family._theta(params)
+        cells = Cells(line[0], line[1], np.array(False), line[0], line[1])
+        own = [{"weight": np.ones(1), **self.family._named(one[None])} for one in theta]
+        tables = [table_drawer(self.family, one, cells) for one in own]
+        sizes = self.sizes.astype(np.int64)[:, None]
+        while True:
+            parts = [table(size, rng) for table, size in zip(tables, sizes, strict=True)]
+            drawn = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+            yield Sample(drawn.lower, weights=drawn.weights)
 
     def _group(self, inputs: Inputs) -> tuple[_Groups, Array]:
         """The best groups, and whether the data admit any."""
