@@ -287,3 +287,23 @@ def test_damaged_cache_entries_are_removed_and_whole_ones_kept(tmp_path):
         entry.write_bytes(damaged)
         remove_damaged(tmp_path)
         assert not entry.exists()
+
+
+def test_the_label_cured_names_the_point_mass(run):
+    columns = {"t": [*qe(20, 1), *[50] * 20], "failed": [1] * 20 + [0] * 20}
+    line = "fit --column t --event failed --labels kind --family exponential -k 1 --cure --json"
+    for names in (["wear", "Cured"], ["0", "1"], ["1", "cured"]):
+        status, out, _ = run(line, **columns, kind=np.repeat([*names, ""], [20, 10, 10]))
+        assert status == 0 and strict(out)["components"][1] == "cured"
+        assert strict(out)["params"]["weight"] == pytest.approx([0.5, 0.5])
+    status, _, err = run(line, **columns, kind=["", "cured"] * 20)
+    assert status == 1 and "row 4: time" in err and "known to have failed" in err
+
+
+def test_shares_as_weights(run):
+    columns = {"x": B, "share": np.full(100, 0.01), "g": ["a"] * 100}
+    status, _, err = run("fit --column x --weights share -k 2", **columns)
+    assert status == 0 and err.count("weights are frequencies") == 1
+    for options in ("-k auto", "-k auto --by g", "-k 2 --confint bootstrap"):
+        status, _, err = run(f"fit --column x --weights share {options}", **columns)
+        assert status == 1 and "needs the number of observations" in err
