@@ -119,3 +119,12 @@ def test_functions_from_a_script_are_compared_by_value(wrap):
         return pickle.loads(cloudpickle.dumps(sealed(Slotted(script["function"]))))
 
     assert received(1.0) == received(1.0) != received(2.0)
+
+
+def test_a_decorated_function_of_a_script_still_pickles(monkeypatch):
+    def spread():
+        return monkeypatch  # a closure, as a decorator makes
+
+    spread.__module__, spread.__qualname__ = "__main__", "spread"
+    monkeypatch.setattr("__main__.spread", spread, raising=False)
+    assert pickle.loads(pickle.dumps(sealed(Slotted(spread)))).sd is spread

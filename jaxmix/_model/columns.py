@@ -76,7 +76,7 @@ def is_frame(table: Any) -> bool:
 
 def to_array(column: Any, subject: str) -> np.ndarray:
     """Any column as a NumPy array, its cells unchanged and masked cells as None."""
-    column = _unmasked(column)
+    column = unmasked(column)
     try:
         array = np.asarray(column)
     except ValueError:
@@ -153,13 +153,13 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     return number
 
 
-def _unmasked(column: Any) -> Any:
+def unmasked(column: Any) -> Any:
     """The column with None for each masked cell. NumPy drops the masks of a list's items."""
     if np.ma.isMaskedArray(column):
         return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))[()]
     kinds = set(map(type, column)) if isinstance(column, list | tuple) else ()
     if any(issubclass(kind, np.ma.MaskedArray | list | tuple) for kind in kinds):
-        return [_unmasked(item) for item in column]
+        return [unmasked(item) for item in column]
     return column
 
 

@@ -113,8 +113,12 @@ class _Survey:
     def _contents(self, value: Any) -> list[Any]:
         """What tells this value from others; a TypeError if nothing but its identity does."""
         kind = type(value)
-        if isinstance(value, type | types.ModuleType) or kind is object or _is_importable(value):
+        if isinstance(value, type | types.ModuleType) or kind is object:
             raise TypeError
+        if home := _home(value):
+            self.shared.append(value)  # a copy could not be pickled
+            if home != "__main__":  # only a script's functions reach a worker as copies
+                raise TypeError
         if isinstance(value, jax.Array | _RANDOM):
             self.shared.append(value)
             return ["jax", np.asarray(value)] if isinstance(value, jax.Array) else [kind]
@@ -131,7 +135,7 @@ class _Survey:
             return [kind, *sorted(map(self._digest, value))]
         if kind is types.FunctionType:  # Dask gives a worker a new copy with every task
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
-            self.closures += [value] * bool(cells)
+            self.closures += [value] * bool(cells and not home)
             scope = value.__globals__
             read = {name: scope[name] for name in _names(value.__code__) if name in scope}
             return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, read]
@@ -192,12 +196,12 @@ def _members(kind: type) -> dict[str, Any]:
     }
 
 
-def _is_importable(value: Any) -> bool:
-    """Whether this is a function of some module, which reaches a worker by its name."""
+def _home(value: Any) -> str | None:
+    """The module in which `pickle` would find this function by its name, if there is one."""
     module, name = (getattr(value, key, None) for key in ("__module__", "__name__"))
     if not (callable(value) and isinstance(module, str) and isinstance(name, str)):
-        return False
-    return module != "__main__" and getattr(sys.modules.get(module), name, None) is value
+        return None
+    return module if getattr(sys.modules.get(module), name, None) is value else None
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
