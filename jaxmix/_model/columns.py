@@ -156,6 +156,8 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
 def unmasked(column: Any) -> Any:
     """The column with None for each masked cell. NumPy drops the masks of a list's items."""
     if np.ma.isMaskedArray(column):
+        if not np.ma.is_masked(column):
+            return column.data[()]
         return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))[()]
     kinds = set(map(type, column)) if isinstance(column, list | tuple) else ()
     if any(issubclass(kind, np.ma.MaskedArray | list | tuple) for kind in kinds):
