@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline  # noqa: E402
 from sklearn.preprocessing import StandardScaler  # noqa: E402
 from sklearn.utils.estimator_checks import parametrize_with_checks  # noqa: E402
 
-from jaxmix.sklearn import MixtureModel  # noqa: E402
+from jaxmix.sklearn import AndersonClassifier, MixtureModel  # noqa: E402
 
 X = B[:, None]
 
@@ -78,3 +78,10 @@ def test_other_columns_are_ignored_whatever_they_hold():
     for table in (masked, list(masked), masked.filled(np.nan)):
         with pytest.raises(ValueError, match="NaN"):
             MixtureModel().fit(table)
+
+
+def test_the_classifier_refuses_masked_cells():
+    masked = np.ma.masked_greater(X, 6)
+    for table in (masked, list(masked)):
+        with pytest.raises(ValueError, match="NaN|nan"):
+            AndersonClassifier().fit(table, np.arange(100) % 3 - 1)

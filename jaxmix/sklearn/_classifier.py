@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from jaxmix._front.anderson_fit import AndersonFit
 from jaxmix._methods.anderson.data import check_proportions, read
 from jaxmix._methods.anderson.estimator import Logistic
-from jaxmix._model.columns import is_missing
+from jaxmix._model.columns import is_missing, unmasked
 
 
 class AndersonClassifier(ClassifierMixin, BaseEstimator):
@@ -51,7 +51,7 @@ class AndersonClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to labelled and unlabelled rows. `sample_weight` holds frequencies."""
-        X, y = validate_data(self, X, y)
+        X, y = validate_data(self, unmasked(X), unmasked(y))
         known = _is_labelled(y)
         check_classification_targets(np.array(y[known].tolist()))
         self.classes_, codes = np.unique(y[known], return_inverse=True)
@@ -80,7 +80,8 @@ class AndersonClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class, in the order of `classes_`."""
         check_is_fitted(self)
-        return self.result_.predict_proba(validate_data(self, X, reset=False), prior=self.prior)
+        X = validate_data(self, unmasked(X), reset=False)
+        return self.result_.predict_proba(X, prior=self.prior)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable class of each row."""
