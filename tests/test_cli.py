@@ -13,7 +13,8 @@ from helpers import B, qe
 
 import jaxmix as jm
 from jaxmix._cli import output
-from jaxmix._cli.main import main, private_cache
+from jaxmix._cli.cache import private_cache, remove_damaged
+from jaxmix._cli.main import main
 from jaxmix._cli.parser import FAMILIES
 
 
@@ -271,3 +272,38 @@ def test_the_cache_is_private_or_unused(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     assert private_cache() is None
+
+
+def test_damaged_cache_entries_are_removed_and_whole_ones_kept(tmp_path):
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "true"}
+    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    script = "import jax; jax.jit(lambda x: 2 * x)(1.0)"
+    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
+    [entry] = tmp_path.glob("*-cache")
+    whole = entry.read_bytes()
+    remove_damaged(tmp_path)
+    assert entry.read_bytes() == whole
+    for damaged in (whole[:-1], whole[:100], b"", bytes(len(whole))):
+        entry.write_bytes(damaged)
+        remove_damaged(tmp_path)
+        assert not entry.exists()
+
+
+def test_the_label_cured_names_the_point_mass(run):
+    columns = {"t": [*qe(20, 1), *[50] * 20], "failed": [1] * 20 + [0] * 20}
+    line = "fit --column t --event failed --labels kind --family exponential -k 1 --cure --json"
+    for names in (["wear", "Cured"], ["0", "1"], ["1", "cured"]):
+        status, out, _ = run(line, **columns, kind=np.repeat([*names, ""], [20, 10, 10]))
+        assert status == 0 and strict(out)["components"][1] == "cured"
+        assert strict(out)["params"]["weight"] == pytest.approx([0.5, 0.5])
+    status, _, err = run(line, **columns, kind=["", "cured"] * 20)
+    assert status == 1 and "row 4: time" in err and "known to have failed" in err
+
+
+def test_shares_as_weights(run):
+    columns = {"x": B, "share": np.full(100, 0.01), "g": ["a"] * 100}
+    status, _, err = run("fit --column x --weights share -k 2", **columns)
+    assert status == 0 and err.count("weights are frequencies") == 1
+    for options in ("-k auto", "-k auto --by g", "-k 2 --confint bootstrap"):
+        status, _, err = run(f"fit --column x --weights share {options}", **columns)
+        assert status == 1 and "needs the number of observations" in err

@@ -17,6 +17,7 @@ from jaxmix._cli.output import in_options, tell
 from jaxmix._cli.parser import FAMILIES
 from jaxmix._cli.reader import Table
 from jaxmix._cli.report import MAX_PANELS, Outcome, report
+from jaxmix._engine.boundary import warn_of_slips
 from jaxmix._front.frames import read_groups
 from jaxmix._front.selection import select
 from jaxmix._model.columns import RowError
@@ -24,6 +25,7 @@ from jaxmix._model.families.base import Family
 from jaxmix._model.families.continuous import Exponential, Normal
 from jaxmix._model.families.series import ZeroTruncated
 from jaxmix._model.sample import Sample, frequencies
+from jaxmix._model.slips import SHARES
 from jaxmix._model.status import FitWarning
 
 _ROLES = ("column", "event", "lower", "upper", "weights", "labels")
@@ -37,6 +39,9 @@ def run(args: Namespace, table: Table) -> int:
             outcomes = command[args.command](args, table)
         with warnings.catch_warnings(action="ignore", record=True) as caught:
             warnings.simplefilter("always", FitWarning)
+            for outcome in outcomes:
+                data = outcome.fit._data if outcome.data is None else outcome.data
+                warn_of_slips(outcome.fit._estimator, data)
             report(args, outcomes)
     except RowError as error:
         row = table.rows[error.position]
@@ -54,7 +59,9 @@ def run(args: Namespace, table: Table) -> int:
 def _fit(args: Namespace, table: Table) -> list[Outcome]:
     family = _family(args)
     if args.labels:
-        table.columns[args.labels] = _codes(table.columns[args.labels], args.k)
+        table.columns[args.labels] = _codes(
+            table.columns[args.labels], args.k, _has_point_mass(args)
+        )
     options = {name: getattr(args, name) for name in ("cure", "zero_inflated", "n_init", "seed")}
     options["shared"] = [name.strip() for names in args.shared for name in names.split(",")]
     options["fixed"] = dict(args.fixed)
@@ -69,8 +76,8 @@ def _fit(args: Namespace, table: Table) -> list[Outcome]:
         try:
             found = select(family, sample, args.max_k, criterion=args.criterion, **options)
             outcomes.append(Outcome(found.best, group, sample, found))
-        except ValueError:
-            if not group:
+        except ValueError as error:
+            if not group or SHARES in str(error):
                 raise
             outcomes.append(Outcome(jm.fit_many(family, [sample], 1, **options)[0], group, sample))
     return outcomes
@@ -131,13 +138,19 @@ class _Frame:
         return len(self.arrays[0])
 
 
-def _codes(labels: np.ndarray, k: int | str) -> np.ndarray:
+def _codes(labels: np.ndarray, k: int | str, point_mass: bool = False) -> np.ndarray:
     """Labels that number the components from 0 as those numbers; any others stay names."""
     names = set(labels.tolist()) - {None}
     count = k if isinstance(k, int) else len(names)
+    if point_mass and names == set(map(str, range(count + 1))):  # so they do not count from 1
+        count += 1
     if all(name.isdecimal() and int(name) < count for name in names):
         return np.array([int(label or -1) for label in labels])
     return labels
+
+
+def _has_point_mass(args: Namespace) -> bool:
+    return args.command == "fit" and bool(args.cure or args.zero_inflated)
 
 
 def _binned(sample: Sample) -> Sample:
@@ -173,7 +186,9 @@ def _groups(
     by = [table.titles[name] for name in args.by or ()]
     roles = {role: table.titles.get(getattr(args, role)) for role in _ROLES}
     below, above = (table.titles.get(e, e) for e in (args.truncate_below, args.truncate_above))
-    firsts, samples = read_groups(family, columns, by, roles, (below, above))
+    firsts, samples = read_groups(
+        family, columns, by, roles, (below, above), point_mass=_has_point_mass(args)
+    )
     if args.plot and len(samples) > MAX_PANELS:
         raise ValueError(f"--plot draws up to {MAX_PANELS} groups, but there are {len(samples)}")
     return [{name: columns[name][row] for name in by} for row in firsts], samples

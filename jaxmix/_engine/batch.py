@@ -14,12 +14,13 @@ from jaxmix._engine.boundary import host, run, warn
 from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.lanes import solve_group, strategy_for
 from jaxmix._engine.progress import progress
+from jaxmix._engine.tasks import Runner
+from jaxmix._model.modes import in_numpy
 from jaxmix._model.numerics import is_traced
 from jaxmix._model.status import Status
 
 # A chunk holds this many data sets or this many numbers, whichever comes first.
 _CHUNK = {"loop": (128, 2**20), "wide": (4096, 2**24)}
-_ATTEMPTS = 3
 _MANY = 200  # data sets that justify a slower compilation for a faster program
 
 Part = tuple[np.ndarray, Estimate]
@@ -70,6 +71,8 @@ def run_many(
     if total is not None and strategy_for(devices) == "loop":
         most = min(most, max(1, -(-total // (2 * workers))))
     chunks = _chunks(datasets, most * len(devices or [None]), room)
+    if not quiet:
+        chunks = _warning_of_slips(estimator, chunks)
     with ThreadPoolExecutor(workers) as threads:
         window = 2 * workers if executor is None else max(64, 2 * workers)
         task = functools.partial(solve_chunk, estimator, devices, total is None or total >= _MANY)
@@ -122,12 +125,27 @@ def _chunks(datasets: Iterable[Any], most: int, room: int) -> Iterator[Sequence[
     for data in datasets:
         # An iterator may reuse its buffer before the chunk is solved.
         lazy = isinstance(data, np.ndarray) and not isinstance(datasets, Sequence)
-        chunk.append(data.copy() if lazy else data)
+        chunk.append(data.copy() if lazy else in_numpy(data))
         held += _size(data)
         if len(chunk) == most or held >= room:
             yield chunk
             chunk, held = [], 0
     if chunk:
+        yield chunk
+
+
+def _warning_of_slips(
+    estimator: Estimator, chunks: Iterator[Sequence[Any]]
+) -> Iterator[Sequence[Any]]:
+    """The same chunks, with one warning for each kind of slip, at the first set that shows it."""
+    offset, given = 0, set()
+    for chunk in chunks:
+        for index, data in enumerate([chunk.tree] if isinstance(chunk, Stacked) else chunk):
+            for found, message in estimator.slips(data):
+                if message not in given and np.any(found):
+                    given.add(message)
+                    warn(f"First seen at index {offset + index + np.argmax(found)}: {message}")
+        offset += len(chunk)
         yield chunk
 
 
@@ -143,20 +161,17 @@ def _stream(
     task: Callable[[Sequence[Any]], list[Part]],
     chunks: Iterator[Sequence[Any]],
 ) -> Iterator[tuple[int, tuple[int, list[Part]]]]:
-    """Each chunk's size and results, in order. A task that fails is submitted again."""
+    """Each chunk's size and results, in order. No finished chunk is lost to a failure."""
     pending: collections.deque[tuple[Sequence[Any], Future[list[Part]]]] = collections.deque()
+    runner = Runner(executor, task, _cores())
 
     def collect() -> tuple[int, tuple[int, list[Part]]]:
         chunk, future = pending.popleft()
-        for _ in range(_ATTEMPTS - 1):
-            if not future.cancelled() and future.exception() is None:
-                break
-            future = executor.submit(task, chunk)
-        return len(chunk), (len(chunk), future.result())
+        return len(chunk), (len(chunk), runner.result(chunk, future))
 
     try:
         for chunk in chunks:
-            pending.append((chunk, executor.submit(task, chunk)))
+            pending.append((chunk, runner.submit(chunk)))
             if len(pending) >= window:
                 yield collect()
         while pending:
@@ -164,6 +179,10 @@ def _stream(
     finally:
         for _, future in pending:
             future.cancel()
+        runner.close()
+    if runner.breakdown is not None:
+        message = "The executor broke down, so the rest of the batch was fitted in this process"
+        warn(f"{message}. Make a new one for the next batch. {runner.breakdown!r}", UserWarning)
 
 
 def _assemble(estimator: Estimator, chunks: list[tuple[int, list[Part]]]) -> Estimate:

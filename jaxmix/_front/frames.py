@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmix._engine.batch import Stacked
-from jaxmix._engine.boundary import host, warn
+from jaxmix._engine.boundary import host, slips_in, warn
 from jaxmix._front.mixture import fit_many
 from jaxmix._front.result import Fit
 from jaxmix._model.columns import (
@@ -21,7 +21,8 @@ from jaxmix._model.columns import (
     to_numbers,
 )
 from jaxmix._model.families.base import Family, check_family, support_faults
-from jaxmix._model.sample import Sample, replace
+from jaxmix._model.labels import Labelling
+from jaxmix._model.sample import Sample, gap_faults, replace, warn_if_censored_rows_go
 from jaxmix._model.status import FitWarning, Status
 
 _KINDS = ({"column"}, {"column", "event"}, {"lower", "upper"})
@@ -73,15 +74,22 @@ def fit_groups(
     by = list(by) if isinstance(by, list | tuple) else [by]
     roles = {"column": column, "event": event, "lower": lower, "upper": upper}
     roles |= {"weights": weights, "labels": labels}
-    firsts, samples = read_groups(family, table, by, roles, truncation, dropna)
+    point_mass = bool(options.get("cure") or options.get("zero_inflated"))
+    firsts, samples = read_groups(family, table, by, roles, truncation, dropna, point_mass)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fits = list(fit_many(family, samples, n_components, **options))
+
+    def name_of(i: int) -> str:
+        return ", ".join(str(to_array(table[name], "group")[firsts[i]]) for name in by)
+
+    slips: dict[str, int] = {}
+    for i, sample in enumerate(samples):
+        slips = dict.fromkeys(slips_in(fits[i]._estimator, sample), i) | slips
+    for message, i in slips.items():
+        warn(f"First seen in the group {name_of(i)}: {message}")
     if flagged := [i for i, fit in enumerate(fits) if fit.status]:
-        keys = [to_array(table[name], "group") for name in by]
-        lines = [
-            f"{', '.join(str(key[firsts[i]]) for key in keys)}: {diagnosis(fits[i], samples[i])}"
-            for i in flagged[:_NAMED_IN_WARNING]
-        ]
+        named = flagged[:_NAMED_IN_WARNING]
+        lines = [f"{name_of(i)}: {diagnosis(fits[i], samples[i])}" for i in named]
         warn("\n".join([f"{len(flagged)} of {len(fits)} groups are flagged.", *lines]))
     return tidy(fits, table, by, firsts)
 
@@ -93,6 +101,7 @@ def read_groups(
     roles: Mapping[str, Hashable],
     truncation: tuple[Any, Any] | None = None,
     dropna: bool = False,
+    point_mass: bool = False,
 ) -> tuple[np.ndarray, list[Sample]]:
     """Each group's first row and its sample. `roles` names columns as `fit_groups` does."""
     names = {role: name for role, name in roles.items() if name is not None}
@@ -111,6 +120,11 @@ def read_groups(
     gaps = [(names[role], a != a) for role, a in columns.items() if role != "labels"]
     gaps += [(name, code < 0) for name, code in zip(by, codes, strict=True)]
     missing = np.any([gap for _, gap in gaps], axis=0)
+    if missing.any() and (ends := _ends(columns)):
+        if dropna:
+            warn_if_censored_rows_go(*ends)
+        else:
+            raise_first(gap_faults(*ends))
     if missing.any() and not dropna:
         row = int(missing.argmax())
         name = next(name for name, gap in gaps if gap[row])
@@ -121,6 +135,7 @@ def read_groups(
     with _positions_among(rows):
         sample = _sample(window | {role: a[rows] for role, a in columns.items()})
         raise_first(support_faults(check_family(family), sample))
+        raise_first(Labelling(family, 0, point_mass).name_faults(sample))
     if "column" in names:
         sample = replace(sample, name=str(names["column"]))
     groups = _members([code[rows] for code in codes], rows.size)
@@ -156,7 +171,7 @@ def diagnosis(fit: Fit, data: Any) -> str:
     if fit.status == Status.INVALID_DATA:
         try:
             with host():
-                fit._estimator.prepare(data)
+                fit._estimator.prepare(fit._estimator.convert(data))
         except ValueError as error:
             reason = str(error)
     return f"{fit.status.name}: {reason}"
@@ -179,6 +194,14 @@ def _columns(table: Any, names: Iterable[Hashable]) -> dict[Hashable, np.ndarray
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(f"the columns must have one entry per row, but their shapes are {shapes}")
     return columns
+
+
+def _ends(columns: dict[str, Any]) -> tuple[str, np.ndarray, np.ndarray] | None:
+    """The kind of sample and its rows' ends, if rows can be censored."""
+    if "event" in columns:
+        time = columns["column"]
+        return "censored", time, np.where(columns["event"] == 0, np.inf, time)
+    return ("intervals", columns["lower"], columns["upper"]) if "lower" in columns else None
 
 
 def _sample(columns: dict[str, Any]) -> Sample:

@@ -19,17 +19,10 @@ from jaxmix._model import distribution
 from jaxmix._model.columns import Fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
 from jaxmix._model.numerics import is_traced
-from jaxmix._model.sample import (
-    Sample,
-    as_sample,
-    frequencies,
-    label_faults,
-    recode,
-    replace,
-    tail_ends,
-)
+from jaxmix._model.sample import Sample, as_sample, frequencies, replace, tail_ends
 from jaxmix._model.table import trace_table
 
 
@@ -38,8 +31,8 @@ class MixtureFit(Fit):
 
     @property
     def family(self) -> Family:
-        """The family of the components."""
-        return self._estimator.family
+        """The family of the components, as it was when they were fitted."""
+        return sealed(self._estimator.family)
 
     @property
     def aic(self) -> Any:
@@ -142,10 +135,10 @@ class MixtureFit(Fit):
             x = to_numbers(x)
             shares = self.predict_proba(Sample(x.reshape(-1)))
             return shares.reshape(*shares.shape[:-2], *x.shape, shares.shape[-1])
-        sample = self._recoded(as_sample(x))
+        labelling = self._estimator.labelling
+        sample = labelling.code_like(as_sample(x), self._name("classes") or ())
         if not is_traced(sample):
-            k = self._estimator.space.blocks[-1].shape[0]
-            raise_first([*support_faults(self.family, sample), *label_faults(sample, k)])
+            raise_first([*support_faults(self.family, sample), *labelling.faults(sample)])
         reach = find_reach(self.family, tail_ends(sample))
         return self._apply(functools.partial(_membership, self.family, reach), sample)
 
@@ -193,15 +186,6 @@ class MixtureFit(Fit):
         x, reach = self._points(curve, x)
         lower, upper = curves.profile_band(self._problem("a profile"), curve, reach, x, z)
         return self._wald_band(curve, x)._replace(lower=lower, upper=upper)
-
-    def _recoded(self, sample: Sample) -> Sample:
-        """The sample with its named labels in this fit's codes."""
-        classes = self._name("classes") or ()
-        if sample.classes is None or sample.classes == classes:
-            return sample
-        if unknown := set(sample.classes) - set(classes):
-            raise ValueError(f"the label {min(unknown)!r} is not one of this fit's, {classes}")
-        return recode(sample, classes)
 
     def _points(self, curve: str, x: Any) -> tuple[Any, int]:
         """Checked arguments of a curve, and the length of any sum that it needs."""

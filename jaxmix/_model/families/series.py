@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxmix._model.constraints import POSITIVE, Bounds, Params, constrain
 from jaxmix._model.families.base import Family, defines
+from jaxmix._model.families.settings import derived
+from jaxmix._model.modes import usual_promotion
 from jaxmix._model.numerics import LOG_ZERO, as_float, epsilon, find_root, log1mexp
 
 
@@ -129,7 +131,7 @@ class PowerSeries(Series):
     def _find_support(self, given: Bounds | None) -> Bounds:
         """The counts that `log_a` allows, less any at the low end that `log_f` leaves out."""
         counts = np.arange(4096.0) + (0 if given is None else given[0])
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True), usual_promotion():
             theta = constrain(as_float([[-8], [-4], [0], [4], [8]]), self._bounds)
             base = np.asarray(self.log_a(as_float(counts))) + 0 * counts
             log_g, log_f = self.log_g(theta), self.log_f(theta)
@@ -169,7 +171,8 @@ class ZeroTruncated(Series):
                 f"ZeroTruncated needs a count family such as Poisson(), not {family!r}"
             )
         self.family = family
-        self.support = max(family.support[0], 1.0), family.support[1]
+
+    support = derived(lambda self: (max(self.family.support[0], 1.0), self.family.support[1]))
 
     @property
     def constraints(self) -> Mapping[str, Bounds]:
