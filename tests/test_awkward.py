@@ -25,15 +25,20 @@ def assert_same(a, b, rtol=1e-6):
         np.testing.assert_allclose(a.stderr[name], b.stderr[name], rtol=rtol)
 
 
-@pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
-@pytest.mark.parametrize("clump", [[4.0] * 5, [4.0, 4.0001, 4.0002], [50.0], [0.3] * 6])
+@pytest.mark.parametrize("clump", [[4.0] * 5, [0.3, 0.31], [50.0], [0.3] * 6])
 def test_a_spike_never_wins(clump):
-    fit = jm.fit(NORMAL, np.append(qn(30, 0, 1), clump), 2)
+    fit = flagged(NORMAL, np.append(qn(30, 0, 1), clump), 2)
     if fit.converged:
         assert fit.params["sd"].min() > 0.05 * fit.params["sd"].max()
     else:
         assert fit.status == Status.UNBOUNDED
         assert "Sample.grouped" in fit.status.message
+
+
+def test_three_close_values_far_from_the_rest_are_kept_but_flagged():
+    fit = flagged(NORMAL, np.append(qn(30, 0, 1), [4.0, 4.0001, 4.0002]), 2)
+    assert fit.status == Status.UNRESOLVED
+    assert fit.params["mean"][1] == pytest.approx(4.0001)
 
 
 def test_a_narrow_component_on_many_points_is_no_spike():
@@ -83,15 +88,15 @@ def test_no_false_convergence():
 
     tight = {"xatol": 1e-7, "fatol": 1e-12, "maxfev": 5000, "maxiter": 5000}
     best = optimize.minimize(deviance, [0.75, 0, 2, 1, 1], method="Nelder-Mead", options=tight)
-    fit = jm.fit(NORMAL, x, 2)
+    fit = flagged(NORMAL, x, 2)
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-8)
     assert fit.params["weight"][0] == pytest.approx(0.75, abs=0.02)
 
 
 def test_local_optimum_is_escaped_for_any_seed():
     x = np.concatenate([qn(30, 0, 0.3), qn(70, 3, 1), [9, 11, 14]])
-    fits = [jm.fit(NORMAL, x, 2, seed=seed) for seed in range(6)]
-    longest = jm.fit(NORMAL, x, 2, n_init=500)
+    fits = [flagged(NORMAL, x, 2, seed=seed) for seed in range(6)]
+    longest = flagged(NORMAL, x, 2, n_init=500)
     for fit in fits:
         assert fit.loglik == pytest.approx(longest.loglik, abs=1e-8)
         assert 1 <= fit.n_best < fit.n_starts
@@ -100,7 +105,7 @@ def test_local_optimum_is_escaped_for_any_seed():
 def test_label_switching():
     x = np.append(qn(70, 0, 1), qn(30, 0, 3))
     rng = np.random.default_rng(0)
-    fits = [jm.fit(NORMAL, rng.permutation(x) * unit, 2) for unit in (1, -1, 3, 1e-3)]
+    fits = [flagged(NORMAL, rng.permutation(x) * unit, 2) for unit in (1, -1, 3, 1e-3)]
     for fit in fits:
         assert fit.params["sd"][0] < fit.params["sd"][1]
     sd = fits[0].bootstrap(150).params["sd"]
@@ -156,7 +161,7 @@ def test_open_and_empty_bins():
 
 def test_truncation():
     x = B[B > 0]
-    fit = jm.fit(NORMAL, jm.Sample(x, truncation=(0, np.inf)), 2)
+    fit = flagged(NORMAL, jm.Sample(x, truncation=(0, np.inf)), 2)
     p = fit.params
     density = stats.norm.pdf(np.c_[x], p["mean"], p["sd"]) @ p["weight"]
     mass = stats.norm.sf(0, p["mean"], p["sd"]) @ p["weight"]
@@ -216,7 +221,7 @@ def test_zero_times():
 
 
 def test_huge_counts():
-    fit = jm.fit(POISSON, [0, 1, 1, 2, 2, 3, 8, 9, 10, 5000], 2)
+    fit = flagged(POISSON, [0, 1, 1, 2, 2, 3, 8, 9, 10, 5000], 2)
     np.testing.assert_allclose(fit.params["rate"], [4, 5000], rtol=1e-9)
     for level in (10**7, 2**33):
         counts = level + np.round(np.append(qn(12, 0, 1), qn(8, 12, 1)) * level**0.5).astype(int)

@@ -43,6 +43,11 @@ def test_a_small_group_is_selected_and_survives_the_bootstrap():
     assert best.bootstrap(100).n_failed <= 2
 
 
+def test_selection_does_not_pass_over_a_tied_group_in_silence():
+    with pytest.warns(jm.FitWarning, match="rounding|rounded"):
+        jm.select(NORMAL, np.append([5.0] * 10, qn(100, 40, 8)), 2)
+
+
 def test_cohen_keeps_a_small_group_by_the_same_rule():
     x = np.concatenate([[4.9], [5.0] * 8, [5.1], qn(100, 40, 8)])
     fit = jm.cohen.conditional_ml_many([SMALL_GROUP])

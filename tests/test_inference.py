@@ -23,7 +23,7 @@ def fit():
 
 
 def test_wald_is_symmetric_on_the_unconstrained_scale(fit):
-    limits, p, se = fit.confint(), fit.params, fit.stderr
+    limits, p, se = fit.confint(method="wald"), fit.params, fit.stderr
     np.testing.assert_allclose(limits["mean"].T, p["mean"] + np.c_[[-Z, Z]] * se["mean"])
     np.testing.assert_allclose(
         limits["sd"].T, p["sd"] * np.exp(np.c_[[-Z, Z]] * se["sd"] / p["sd"])
@@ -50,7 +50,8 @@ def test_profile_ends_are_where_the_ratio_test_rejects(fit):
 def test_profile_is_one_sided_on_a_boundary():
     with pytest.warns(jm.FitWarning):
         fit = jm.fit(POISSON, [0] * 20 + [26, 27, 29], 2)
-    np.testing.assert_allclose(fit.confint()["rate"][0], [0, Z**2 / 2 / 20], rtol=1e-3)
+    for method, z in {"profile": Z, "auto": stats.norm.ppf(0.995)}.items():
+        np.testing.assert_allclose(fit.confint(method=method)["rate"][0], [0, z**2 / 40], rtol=1e-3)
     with pytest.warns(jm.FitWarning, match="NaN"):
         assert np.isnan(fit.confint(method="wald")["rate"][0]).all()
 

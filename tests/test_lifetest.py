@@ -161,7 +161,7 @@ def test_heavy_censoring_is_flagged_and_its_weight_is_unknown():
     sample = life_test([1, 2, 4], [7, 9], 95, 10)
     fit = flagged(Status.WEAKLY_IDENTIFIED, lifetest.mendenhall_hader, sample)
     assert fit.loglik == pytest.approx(-scipy_maximum(sample).fun, abs=1e-6)
-    weight = fit.confint()["weight"][0]
+    weight = fit.confint(method="profile")["weight"][0]
     assert weight[0] < 0.05 and weight[1] > 0.95
     for end in special.logit(weight):
         held = {"type": "eq", "fun": lambda x, end=end: x[0] - end}
@@ -169,6 +169,7 @@ def test_heavy_censoring_is_flagged_and_its_weight_is_unknown():
         assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:UNRESOLVED")
 def test_ties_at_the_cutoff_units_and_zero_times():
     sample = life_test([1] * 6 + [3] * 4, [12] * 8, 60, 12)
     fit = lifetest.mendenhall_hader(sample)

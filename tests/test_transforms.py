@@ -47,6 +47,7 @@ def test_hessian(x64):
     np.testing.assert_allclose(jax.jit(jax.hessian(spread))(a), numerical, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:UNRESOLVED")
 def test_gradient_in_censoring_times(x64):
     life = np.append(qe(12, 1), qe(18, 20))
 

@@ -63,6 +63,7 @@ def _fit(args: Namespace, table: Table) -> list[Outcome]:
             table.columns[args.labels], args.k, _has_point_mass(args)
         )
     options = {name: getattr(args, name) for name in ("cure", "zero_inflated", "n_init", "seed")}
+    options["penalty"] = args.penalty
     options["shared"] = [name.strip() for names in args.shared for name in names.split(",")]
     options["fixed"] = dict(args.fixed)
     if args.k != "auto":

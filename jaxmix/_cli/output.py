@@ -22,6 +22,7 @@ _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 # The library's messages name its own arguments.
 _OPTIONS = {
     "confint(method='profile')": "--confint profile",
+    "confint()": "--confint auto",
     "method='profile'": "--confint profile",
     "method='wald'": "--confint wald",
     "method='bootstrap'": "--confint bootstrap",

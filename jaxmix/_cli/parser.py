@@ -102,6 +102,7 @@ def _fit(columns: Any, model: Any) -> None:
     add("--max-k", type=int, default=5, metavar="K", help="the most that auto tries (default: 5)")
     add("--criterion", choices=["bic", "aic", "icl"], default="bic", help="what auto minimises")
     add("--shared", action="append", default=[], metavar="PARAM", help="one value for all")
+    add("--penalty", type=float, default=0.0, help="on unequal spreads and small weights; try 1")
     add(
         "--fixed",
         action="append",
@@ -190,7 +191,8 @@ def _output(group: Any) -> None:
     add("--json", action="store_true", help="print a JSON object in place of the summary")
     add("--out", metavar="FILE.csv", help="write a row per group and component; - prints it")
     add("--plot", metavar="FILE", help="draw the fit as PNG, SVG or PDF")
-    add("--confint", choices=["wald", "profile", "bootstrap"], help="add confidence intervals")
+    methods = ["auto", "wald", "profile", "bootstrap"]
+    add("--confint", choices=methods, help="add confidence intervals; auto suits the fit")
     add("--level", type=float, default=0.95, help="their confidence level (default: 0.95)")
     add("--seed", type=int, default=0, help="for starts, ties and the bootstrap (default: 0)")
 

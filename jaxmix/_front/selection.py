@@ -13,6 +13,7 @@ from jaxmix._front.mixture import LikelihoodFit
 from jaxmix._front.summary import Summary
 from jaxmix._inference.bootstrap import MAX_REPLICATES, require_frequencies
 from jaxmix._inference.selection import RatioTest, ratio_test
+from jaxmix._methods.evidence import FAR_BEYOND_CHANCE
 from jaxmix._methods.mixture.options import MAX_COMPONENTS, configure
 from jaxmix._model.columns import raise_first, whole_number
 from jaxmix._model.families.base import Family
@@ -71,7 +72,7 @@ def select(
 
     Lower is better. ICL adds to BIC a penalty for overlap, and so prefers components that are
     distinct clusters. Sizes that the data cannot support are left out, and a warning is raised
-    only if the chosen fit is flagged.
+    only if the chosen fit is flagged, or if it misses a group that rests on one value.
 
     Args:
         family: The components' family.
@@ -107,6 +108,7 @@ def select(
     selection = Selection(tuple(fits), table, criterion)
     if (status := selection.best.status) != Status.OK:
         warn(f"{status.name}: {status.message}")
+    _warn_of_spikes(selection)
     return selection
 
 
@@ -150,6 +152,20 @@ def lr_test(
     if test.n_failed > 0.02 * n_boot:
         warn(f"{test.n_failed} of {n_boot} replicates failed, so the P value is doubtful.")
     return test
+
+
+def _warn_of_spikes(selection: Selection) -> None:
+    """Warn if a fit that was passed over as a spike describes the data far better than the best."""
+    scores = selection.table[selection.criterion]
+    for fit, score in zip(selection.fits, scores, strict=True):
+        score += 2 * (fit.loglik - fit._extra("spike_loglik") + FAR_BEYOND_CHANCE)
+        if score < scores[selection.fits.index(selection.best)] and selection.best.stderr_valid:
+            warn(
+                f"With {fit._estimator.n_components} components, one on a single value fits far "
+                "better than the chosen model, but has no spread to estimate. If that value is "
+                "tied by rounding, give the data as intervals; if it is an outlier, check it."
+            )
+            return
 
 
 def _quiet_fit(estimator: Any, sample: Sample) -> LikelihoodFit:

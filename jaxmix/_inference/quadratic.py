@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxmix._engine.boundary import host
 from jaxmix._engine.covariance import inverse_information
 from jaxmix._engine.estimator import Estimate, Estimator
-from jaxmix._inference.profile import CALIBRATION
 from jaxmix._model.constraints import flatten
 
 # At the ends of a 95% Wald interval a quadratic has fallen by 1.92. In simulations, Wald
@@ -67,5 +66,5 @@ def _passes(estimator: Estimator, inputs: Any, estimate: Estimate) -> Array:
     # Where the coordinates bend, a step falls short of the Wald end or goes beyond it.
     travel = jnp.diagonal((reached - links(peak)).reshape(2, varies.size, -1), 0, 1, 2)
     falls = (local.value - values).reshape(2, -1) * (_Z * stderr / travel) ** 2
-    alone = estimate.extras.get("margin", jnp.inf) > (CALIBRATION * _Z) ** 2 / 2
+    alone = estimate.extras.get("margin", jnp.inf) > _Z**2 / 2
     return alone & ((falls > _LEAST_FALL) & (falls < _MOST_FALL)).all()

@@ -143,6 +143,7 @@ class Mixture(SampleEstimator):
             "rivals": found.rivals,
             "margin": margin,
             "needle": needle,
+            "spike_loglik": loglik + found.tallest_spike - found.best.local.value,  # discounted
         }
         doubtful |= merged
         return report(
