@@ -81,15 +81,18 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
     chance = jnp.where(free, repeats.sum(1) + jnp.maximum(-log_ratio, 0.0), 0.0)
     gain -= jnp.pad(chance, (0, weight.size - k))
 
-    suspect = (n_values < _FEW_VALUES) & (log_ratio < np.log(_NARROW))
-    suspect |= (n_rows < _FEW_ROWS) & (log_ratio < np.log(_VERY_NARROW))
+    on_few_values = (n_values < _FEW_VALUES) & (log_ratio < np.log(_NARROW))
+    suspect = on_few_values | ((n_rows < _FEW_ROWS) & (log_ratio < np.log(_VERY_NARROW)))
     present = free & (n_rows > 0.5)
     suspect &= present
     if rows.labels is not None:  # two labelled values bound a component's likelihood
         suspect &= ((rows.labels == np.arange(k)[:, None]) & (rows.weights > 0)).sum(1) < 2
+    # Rival peaks are charged nothing for being narrow down to _VERY_NARROW, so a group pays only
+    # for the rest. One or two values must beat the best rival by the whole of chance, and more.
+    discount = chance + jnp.where(on_few_values, _BEYOND_CHANCE, np.log(_VERY_NARROW))
     return Evidence(
         gain,
-        discount=jnp.where(suspect, chance + _BEYOND_CHANCE, 0.0).sum(),
+        discount=jnp.where(suspect, discount, 0.0).sum(),
         spike=(suspect & ((n_values < _ONE_VALUE) | ~(gain[:k] > _BEYOND_CHANCE))).any(),
         coarse=(present & (n_values < _TWO_VALUES)).any(),
     )

@@ -19,6 +19,9 @@ from jaxmix._model.families.tails import log_density
 from jaxmix._model.numerics import LOG_ZERO
 
 FIRST_CUTS = 3  # starts that cut the data, before any move
+# Among many rows, a run of random length and place would seldom hit on a small group. So some
+# early moves scan the whole range, for runs of 5, 10 and 20 rows in turn.
+_MANY_ROWS, _SHORTEST_SCAN, _LAST_SCAN = 512, 5, 64
 
 
 def whole_fit(family: Family, guide: Guide) -> Params:
@@ -73,8 +76,10 @@ def _expected(family: Family, guide: Guide, terms: Array) -> Array:
     room: Any = 1.0
     if not family.discrete:  # the nearer neighbour, since the other may lie across a gulf
         gaps = jnp.diff(guide.x)
-        gaps = jnp.pad(jnp.where(gaps > 0, gaps, guide.sd), 1, "edge")
-        room = jnp.minimum(gaps[1:], gaps[:-1])
+        # A row of a sketch stands for many, so two rows share their gap by weight.
+        pairs = (guide.weights[1:] + guide.weights[:-1]) / 2 + 1e-30
+        gaps = jnp.pad(jnp.where(gaps > 0, gaps, guide.sd) / pairs, 1, "edge")
+        room = guide.weights * jnp.minimum(gaps[1:], gaps[:-1])
     expected = jnp.where(used, jnp.exp(terms).sum(0) * room, 0.0)
     return expected * guide.weights.sum() / expected.sum()
 
@@ -127,6 +132,8 @@ def _clump(guide: Guide, family: Family, expected: Array, index: Array, u: Array
     count, total = jnp.sum(weights > 0), weights.sum()
     shortest = 1.0 if family.discrete else 3.0
     length = jnp.round(shortest * jnp.maximum(0.5 * count / shortest, 1.0) ** u[1]).astype(int)
+    is_scan = (index % 4 == 1) & (index < _LAST_SCAN) & (count > _MANY_ROWS)
+    length = jnp.where(is_scan, _SHORTEST_SCAN << (index // 4 - 1) % 3, length)
 
     def in_runs(values: Array) -> Array:
         running = running_sum(values)
@@ -136,7 +143,7 @@ def _clump(guide: Guide, family: Family, expected: Array, index: Array, u: Array
     seen, due = in_runs(weights), in_runs(expected) + 1e-6 * total / count
     excess = jnp.where(seen > due, seen * jnp.log(seen / due) - seen + due, 0.0)
     # Looking in only a part of the range lets later starts try the lesser clumps.
-    in_view = (index == FIRST_CUTS) | ((guide.rank + u[3]) % 1 < 0.08 + u[2] ** 2)
+    in_view = is_scan | (index == FIRST_CUTS) | ((guide.rank + u[3]) % 1 < 0.08 + u[2] ** 2)
     first = jnp.argmax(jnp.where(in_view, excess + 1e-9, 0.0))
     share = jnp.clip(1 - due[first] / (seen[first] + 1e-30), 0.3, 0.99)
     return share * ((np.arange(n) >= first) & (np.arange(n) < first + length))
