@@ -73,7 +73,8 @@ def fit(
 
     Returns:
         A fit with `params` "weight" (k), "intercept" (k - 1) and "coef" (k - 1, terms). If it
-        is doubtful, `status` says why and a `FitWarning` is raised.
+        is doubtful, `status` says why and a `FitWarning` is raised. MISSPECIFIED says that the
+        compound is no mixture of the labelled classes, or that the log ratio does not fit.
     """
     data = read(x, labels, weights, categorical=categorical, n_classes=n_classes, dropna=dropna)
     estimator = Logistic.configure(
@@ -134,7 +135,8 @@ def moments(
 
     Returns:
         A fit whose only parameter is "weight", with distribution-free standard errors. The
-        status is NO_SOLUTION if a proportion would be negative.
+        status is NO_SOLUTION if a proportion would be negative, and MISSPECIFIED if no
+        proportions match the means of the features, or of their squares and cubes.
     """
     data = read(x, labels, weights, categorical=categorical, n_classes=n_classes, dropna=dropna)
     return ProportionFit._of(Moments.configure(data), data)

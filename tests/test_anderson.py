@@ -244,7 +244,8 @@ def test_the_test_of_proportions():
 def test_both_bootstraps_keep_the_samples_and_agree_with_the_errors():
     x, labels = samples(qn(14, 1.5, 1), qn(10, 0, 1), [-1, -0.3, 0.2, 0.6, 0.9, 1.2, 1.6, 2.4])
     weights = np.full(32, 30)
-    fit = anderson.fit(x, labels, weights=weights)
+    with pytest.warns(FitWarning, match="MISSPECIFIED"):  # the compound has values of its own
+        fit = anderson.fit(x, labels, weights=weights)
     estimator, estimate, data = fit._problem("a test")
     _, drawn, counts = next(estimator.simulate(estimate, data, np.random.default_rng(0))).rows
     assert_allclose(np.bincount(drawn + 1, counts), [240, 420, 300])

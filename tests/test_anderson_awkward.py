@@ -197,7 +197,9 @@ def test_row_order_units_and_weights(penalty):
 
 
 def test_huge_counts():
-    small, huge = (anderson.fit(X, LABELS, weights=np.full(24, w)) for w in (1, 1e10))
+    # Samples of that size with no value in common are no mixture, but the numbers are kept.
+    small = anderson.fit(X, LABELS)
+    huge = flagged(Status.MISSPECIFIED, X, LABELS, weights=np.full(24, 1e10))
     assert_allclose(coefficients(huge.params), coefficients(small.params), rtol=1e-6)
     assert_allclose(huge.stderr["weight"] * 1e5, small.stderr["weight"], rtol=1e-5)
 

@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc
 
+from jaxmix._engine.boundary import warn
 from jaxmix._engine.estimator import Estimate
 from jaxmix._front.plots.anderson import draw_profile
 from jaxmix._front.result import Fit
 from jaxmix._front.summary import with_error
-from jaxmix._methods.anderson import likelihood
+from jaxmix._inference.bootstrap import Bootstrap
+from jaxmix._inference.delta import critical_value
+from jaxmix._methods.anderson import left_out, likelihood
 from jaxmix._methods.anderson.data import check_finite, check_proportions
 from jaxmix._methods.anderson.features import Terms, encode
 from jaxmix._methods.anderson.held import deviances, widen
@@ -22,6 +25,10 @@ from jaxmix._model.numerics import as_float, is_traced
 from jaxmix._model.status import Status
 
 _MOST_TERMS = 30  # in a summary
+_OVERFITTED = (
+    "The labelled rows are too few to place the boundary between these classes, so {} would "
+    "claim too much. Use confint(), or fit a classifier's scores (anderson.cross_scores)."
+)
 
 
 class ProportionTest(NamedTuple):
@@ -67,10 +74,14 @@ class ProportionFit(Fit):
             return []
         *labelled, compound = (f"{size:.10g}" for size in self._extra("sizes"))
         absent = "no compound sample, so the weights are the labelled shares"
-        return [
+        lines = [
             f"{' + '.join(labelled)} labelled rows; "
             + (absent if compound == "0" else f"{compound} in the compound")
         ]
+        if self.status == Status.MISSPECIFIED:
+            no_mixture = "the compound is no mixture of these classes"
+            lines.append(no_mixture if self._extra("no_mixture") else "the log ratio does not fit")
+        return lines
 
 
 class AndersonFit(ProportionFit):
@@ -96,6 +107,27 @@ class AndersonFit(ProportionFit):
         if terms.quadratic == "rank_one":
             return count * (2 + len(terms.numeric) + sum(terms.numeric))
         return super().n_params
+
+    def confint(self, level: float = 0.95, method: str = "auto", **options: Any) -> Params:
+        """See `Fit.confint`. A proportion that is not identified gets [0, 1] by every method.
+
+        If the classes are separated, or nearly, by too many terms for the labelled rows, the
+        proportions' intervals hold those of a leave-one-out discriminant as well.
+        """
+        limits = super().confint(level, method, **options)
+        if method == "bootstrap":
+            z = critical_value(level)
+            limits["weight"] = _hull(limits["weight"], self._each(lambda fit: fit._left_out(z)))
+        return limits
+
+    def bootstrap(
+        self, n_boot: int = 1000, *, parametric: bool = False, seed: int = 0
+    ) -> Bootstrap:
+        """See `Fit.bootstrap`. It warns if separation leaves the replicates too much alike."""
+        replicates = super().bootstrap(n_boot, parametric=parametric, seed=seed)
+        if self._overfitted:
+            warn(_OVERFITTED.format("the replicates alone"))
+        return replicates
 
     def predict_proba(self, x: Any, *, prior: Any = None) -> Any:
         """The probability of each class for new rows, as a last axis.
@@ -135,6 +167,8 @@ class AndersonFit(ProportionFit):
             return fit._deviances([sizes / sizes.sum() if given is None else given])[0]
 
         found = self._each(statistic)
+        if self._overfitted:
+            warn(_OVERFITTED.format("a small P value"))
         return ProportionTest(found, k - 1, chdtrc(k - 1, found))
 
     def plot(self, ax: Any = None) -> Any:
@@ -142,11 +176,32 @@ class AndersonFit(ProportionFit):
         return draw_profile(self, ax)
 
     def _profile(self, z: float) -> Params:
+        many_terms = self._estimator.terms.size > self._estimator.n_classes
+        if many_terms and self._overfitted and self.penalty == 0:
+            # Each way to divide the compound is a peak, so a walk from this one shows nothing.
+            limits = {
+                name: np.full((*value.shape, 2), [-np.inf, np.inf])
+                for name, value in self.params.items()
+            }
+            return {**limits, "weight": _hull(self.params["weight"][:, None], self._left_out(z))}
         limits = super()._profile(z)
         if self._extra("sizes")[-1]:
             estimator, _, data = self._problem("a profile")
             limits["weight"] = widen(estimator, data, limits["weight"], z**2)
+            limits["weight"] = _hull(limits["weight"], self._left_out(z))
         return limits
+
+    @property
+    def _overfitted(self) -> bool:
+        """Whether the likelihood understates the error of the proportions, in any fit."""
+        return bool(np.any(self._estimate.extras.get("overfitted", False) & self.converged))
+
+    def _left_out(self, z: float) -> np.ndarray:
+        """Limits for the proportions that do not rest on the likelihood; NaN if it is sound."""
+        if not self._overfitted:
+            return np.full((self._estimator.n_classes, 2), np.nan)
+        estimator, _, data = self._problem("an interval")
+        return left_out.interval(data, estimator.terms, z)
 
     def _deviances(self, weights: Any) -> np.ndarray:
         estimator, _, data = self._problem("a profile of the proportions")
@@ -179,11 +234,18 @@ class AndersonFit(ProportionFit):
         terms, lines = self.terms, super()._facts()
         if len(terms) > _MOST_TERMS:
             lines.insert(0, f"  and {len(terms) - _MOST_TERMS} more terms")
-        if self.status == Status.SEPARATED:
+        if self.status in (Status.SEPARATED, Status.MISSPECIFIED) and self._extra("infinite").any():
             infinite = np.flatnonzero(self._extra("infinite").any(0))[:_MOST_TERMS]
             lines.append(f"slopes with no finite estimate: {', '.join(terms[j] for j in infinite)}")
+        if self._overfitted:
+            lines.append(f"too few labelled rows to place a boundary with {len(terms)} terms")
         penalty = f", penalty {self.penalty:.3g}" if self.penalty else ""
         return [*lines, f"log L* {self.loglik:.4f}{penalty}"]
+
+
+def _hull(limits: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The least intervals that hold both, ignoring NaN."""
+    return np.where([True, False], np.fmin(limits, others), np.fmax(limits, others))
 
 
 @jax.jit(static_argnums=0)

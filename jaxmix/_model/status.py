@@ -75,8 +75,10 @@ _MESSAGES = {
         "Add features that differ between the classes, or more labelled rows."
     ),
     Status.SEPARATED: (
-        "The classes are separated, or a category is empty in one class, so some slopes are "
-        "infinite. The proportions still hold; set penalty= for finite slopes."
+        "The classes are separated or nearly so, or a category is empty in one class, so the "
+        "slopes are infinite or poorly determined. With many features the proportions can be "
+        "far off, and then have no standard error. Fit a classifier's scores "
+        "(anderson.cross_scores) for better proportions, or set penalty= for finite slopes."
     ),
     Status.OVERLAP: (
         "The populations overlap, so the split is biased, however large the sample. Fit the "

@@ -18,6 +18,10 @@ from jaxmix._model.status import Status
 _VAGUE_LOGIT = 4.0  # the standard error of a proportion's logit
 _EDGE = 0.05
 _WEAK_SLOPE = 8.0  # a slope's standard error, over the length of all the slopes
+# A boundary with p terms that is placed by n labelled rows leaves about p / n of the compound on
+# either side at will. These many standard errors of it are too many; simulation chose them.
+_SLACK_IF_SEPARATED, _SLACK = 1.0, 2.5
+_OVERLAP = 1.0  # expected mistakes among the labelled rows, for each slope, that pin a boundary
 
 
 class Verdict(NamedTuple):
@@ -27,10 +31,16 @@ class Verdict(NamedTuple):
     doubtful: Array  # the flattened parameters that have no usable standard error
     confused: Array  # the classes whose proportions are not identified
     infinite: Array  # the slopes that have no finite estimate
+    overfitted: Array  # whether the slopes are so free that the proportions' errors fail
 
 
 def diagnose(
-    design: Design, weight: Array, coef: Array, weight_variance: Array, coef_variance: Array
+    design: Design,
+    weight: Array,
+    coef: Array,
+    weight_variance: Array,
+    coef_variance: Array,
+    misspecified: Array,
 ) -> Verdict:
     """Judge an optimum from the variances of its proportions and standardised coefficients."""
     length = 1 + (coef**2 * design.variances).sum()
@@ -43,16 +53,22 @@ def diagnose(
     stderr = jnp.sqrt(jnp.abs(weight_variance))
     vague = estimated & ~(stderr < _VAGUE_LOGIT * weight * (1 - weight))
     edge = jnp.minimum(weight, 1 - weight) < _EDGE
-    confused = estimated & (_not_told_apart(design, coef) | ~(stderr < 10))
+    alike, mistakes = _classify_labelled(design, coef)
+    confused = estimated & (alike | ~(stderr < 10))
+    overfitted = (mistakes < _OVERLAP * infinite.size) & (
+        _slack(design, stderr) > jnp.where(infinite.any(), _SLACK_IF_SEPARATED, _SLACK)
+    )
+    # With finite slopes, a fit that will be flagged as misspecified keeps its errors.
+    unsure = overfitted & (infinite.any() | ~misspecified)
     status = first_status(
         (confused.any(), Status.NOT_IDENTIFIED),
-        (infinite.any(), Status.SEPARATED),
+        (infinite.any() | unsure, Status.SEPARATED),
         ((vague & edge).any(), Status.BOUNDARY),
         (vague.any() | weak.any(), Status.WEAKLY_IDENTIFIED),
     )
     slopes = jnp.full(weak.size + len(coef), weak.any() | infinite.any())
-    doubtful = jnp.concatenate([slopes, vague]) | confused.any()
-    return Verdict(status, doubtful, confused, infinite)
+    doubtful = jnp.concatenate([slopes, vague | unsure]) | confused.any()
+    return Verdict(status, doubtful, confused, infinite, overfitted)
 
 
 def separations(design: Design) -> Array:
@@ -70,15 +86,27 @@ def are_alike(design: Design, statistics: Array) -> Array:
     return ((statistics < chdtri(len(design.gram) - 1, 0.05)) & others).any(1)
 
 
-def _not_told_apart(design: Design, coef: Array) -> Array:
-    """Only the labelled rows can tell classes apart: by their means, or by the fitted ratio."""
+def _slack(design: Design, stderr: Array) -> Array:
+    """The share of the compound that the boundary could move, in errors of a proportion."""
+    share = (len(design.gram) - 1) * (1 / design.sizes).mean() / len(design.sizes)
+    # On a boundary the fit's own errors vanish, so a binomial's greatest is the least allowed.
+    return share / jnp.fmax(stderr.max(), 0.5 / jnp.sqrt(design.n_compound))
+
+
+def _classify_labelled(design: Design, coef: Array) -> tuple[Array, Array]:
+    """The classes that are not told apart, and the mistakes that the fit expects to make.
+
+    Only the labelled rows can tell classes apart: by their means, or by the fitted ratio.
+    """
     log_sizes = jnp.log(design.sizes)
 
-    def losses(z: Array, labels: Array, weights: Array) -> Array:
+    def losses(z: Array, labels: Array, weights: Array) -> tuple[Array, Array]:
         logits = scores(coef, z) + log_sizes[:, None]
         members = labels == np.arange(len(logits))[:, None]
-        return (members * weights) @ jax.nn.softplus(logits - (members * logits).sum(0)).T
+        loss = (members * weights) @ jax.nn.softplus(logits - (members * logits).sum(0)).T
+        return loss, (1 - (jax.nn.softmax(logits, axis=0) ** 2).sum(0)) @ (weights * (labels >= 0))
 
     blind = design.sizes[:, None] * jax.nn.softplus(log_sizes - log_sizes[:, None])
-    gain = blind - sum_rows(losses, design.rows)
-    return are_alike(design, jnp.fmax(separations(design), 2 * (gain + gain.T)))
+    loss, mistakes = sum_rows(losses, design.rows)
+    gain = blind - loss
+    return are_alike(design, jnp.fmax(separations(design), 2 * (gain + gain.T))), mistakes

@@ -20,6 +20,7 @@ from jaxmix._methods.anderson.data import Data, check_rank
 from jaxmix._methods.anderson.design import Chart, Design
 from jaxmix._methods.anderson.diagnosis import diagnose
 from jaxmix._methods.anderson.features import MAX_TERMS, Terms
+from jaxmix._methods.anderson.misfit import find_misfit, flag
 from jaxmix._methods.anderson.search import search
 from jaxmix._methods.anderson.tuning import choose_penalty
 from jaxmix._model.constraints import UNIT, Block, Params, Space, flatten
@@ -117,7 +118,10 @@ class Logistic(AndersonEstimator):
         jacobian, standardised = jax.jacfwd(natural)(x)
         cov = jacobian @ inverse @ jacobian.T
         variances = jnp.diag(cov)[-self.n_classes :], (standardised @ inverse * standardised).sum(2)
-        verdict = diagnose(frozen, *lax.stop_gradient((jnp.exp(log_weight), coef, *variances)))
+        optimum = lax.stop_gradient((jnp.exp(log_weight), coef))
+        misfit = find_misfit(frozen, len(self.terms.numeric), *optimum)
+        misspecified = misfit.mixture | misfit.log_ratio
+        verdict = diagnose(frozen, *optimum, *lax.stop_gradient(variances), misspecified)
         determined = (fixed > 0) | ((fixed == 0) & frozen.has_full_rank())
         status = first_status(
             (~(inputs.valid & (design.sizes > 0).all() & determined), Status.INVALID_DATA),
@@ -130,8 +134,10 @@ class Logistic(AndersonEstimator):
             "sizes": jnp.append(design.sizes, design.n_compound),
             "confused": verdict.confused,
             "infinite": verdict.infinite,
+            "overfitted": verdict.overfitted,
+            "no_mixture": misfit.mixture,
         }
-        return report(
+        estimate = report(
             self.space,
             design.params(log_weight, coef),
             cov,
@@ -141,6 +147,7 @@ class Logistic(AndersonEstimator):
             doubtful=verdict.doubtful,
             extras=extras,
         )
+        return flag(estimate, misspecified)
 
     def _inverse_information(self, chart: Chart, penalty: Array, x: Array) -> tuple[Array, Array]:
         """The peak's height, and the covariance of the coordinates.

@@ -15,6 +15,8 @@ from jaxmix._methods.anderson.data import Data, check_rank
 from jaxmix._methods.anderson.design import Design
 from jaxmix._methods.anderson.diagnosis import are_alike, separations
 from jaxmix._methods.anderson.features import Terms
+from jaxmix._methods.anderson.misfit import flag, means_disagree
+from jaxmix._methods.anderson.search import discriminant
 from jaxmix._model.constraints import UNIT, Block, Space
 from jaxmix._model.numerics import epsilon
 from jaxmix._model.status import Status
@@ -69,6 +71,9 @@ class Moments(AndersonEstimator):
         )
         weight = jnp.clip(weight, 0.0, 1.0)
         params, cov = {"weight": weight / weight.sum()}, (influence.T * weights) @ influence
-        extras = {"sizes": sizes, "confused": confused}
+        guess = lax.stop_gradient(params["weight"]), discriminant(frozen, jnp.zeros(()))
+        no_mixture = means_disagree(frozen, self.terms.size - 1, *guess)
+        extras = {"sizes": sizes, "confused": confused, "no_mixture": no_mixture}
         estimate = report(self.space, params, cov, 0 * sizes[0], status, sizes.sum(), extras=extras)
-        return estimate._replace(loglik=jnp.nan * estimate.loglik)  # no likelihood is estimated
+        estimate = estimate._replace(loglik=jnp.nan * estimate.loglik)  # no likelihood is estimated
+        return flag(estimate, no_mixture)
