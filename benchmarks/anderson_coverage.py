@@ -3,7 +3,7 @@
     python benchmarks/anderson_coverage.py [--replicates 2000]
 
 The classes are unit normals a distance d apart. Intervals are symmetric on the natural scale,
-so that they test the standard errors alone. A flagged fit has none, and counts as a miss.
+so that they test the standard errors alone. A fit that has none counts as a miss.
 """
 
 import argparse

@@ -24,6 +24,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler
 
 from jaxmix import FitWarning, anderson
+from jaxmix._front.anderson_fit import _hull
 
 BAG = 200
 Z = 1.959964
@@ -60,8 +61,11 @@ def lstar(x, y, pool, *, penalty=0.0, scores=False):
 
         def covers(truth):
             """Whether each profile interval holds the truth, without finding its ends."""
+            if not fit.converged:
+                return 0.0
             held = np.where(np.eye(len(truth)), truth, np.nan)[: 1 if len(truth) == 2 else None]
-            return np.mean(fit._deviances(held) < Z**2) if fit.converged else 0.0
+            lower, upper = _hull(fit.params["weight"][:, None], fit._left_out(Z)).T
+            return np.mean((fit._deviances(held) < Z**2) | ((lower < truth) & (truth < upper)))
 
         return fit.params["weight"], covers
 
