@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._model.constraints import Params, Space
-from jaxmix._model.status import KEEP_ERRORS, UNSOLVED, Status
+from jaxmix._model.status import UNSOLVED, Status
 
 Replicates = tuple[Params, Params]  # the parameters and the errors of stacked refits
 
@@ -147,11 +147,6 @@ def is_solved(status: Any) -> Any:
     return solved
 
 
-def keeps_errors(status: Any) -> Any:
-    """Whether the curvature at the estimates gives standard errors, trustworthy or not."""
-    return sum(status == code.value for code in KEEP_ERRORS) > 0
-
-
 def report(
     space: Space,
     params: Params,
@@ -165,22 +160,24 @@ def report(
 ) -> Estimate:
     """An estimate in which whatever cannot be trusted is NaN.
 
-    Statuses in KEEP_ERRORS lose only the standard errors marked `doubtful`; any other loses
-    all of them if none is marked. Held parameters keep an error of zero. Bad data and missing
-    roots remove the estimates too.
+    Any status but OK and UNRESOLVED removes the standard errors: those marked `doubtful`, or all
+    of them. Held parameters keep an error of zero. Bad data and missing roots remove the
+    estimates too.
     """
+
+    def has_errors(status: Array) -> Array:
+        return (status == Status.OK.value) | (status == Status.UNRESOLVED.value)
+
     broken = ~(jnp.isfinite(loglik) & jnp.isfinite(sum(p.sum() for p in params.values())))
     status = jnp.where(is_solved(status) & jnp.isnan(loglik), Status.NOT_CONVERGED.value, status)
-    status = jnp.where(keeps_errors(status) & broken, Status.NOT_CONVERGED.value, status)
+    status = jnp.where(has_errors(status) & broken, Status.NOT_CONVERGED.value, status)
     variance = jnp.diag(cov)
     free = np.concatenate([block.varies for block in space.sorted_blocks])
     unusable = free & ~((variance >= 0) & (variance < jnp.inf))
-    singular = keeps_errors(status) & (status != Status.MISSPECIFIED.value) & unusable.any()
-    status = jnp.where(singular, Status.SINGULAR.value, status)
-    doubtful = jnp.zeros(free.size, dtype=bool) if doubtful is None else doubtful
-    marked = doubtful | unusable | ~(doubtful.any() | keeps_errors(status))
+    status = jnp.where(has_errors(status) & unusable.any(), Status.SINGULAR.value, status)
+    marked = True if doubtful is None else doubtful | unusable | ~doubtful.any()
     void = (status == Status.INVALID_DATA.value) | (status == Status.NO_SOLUTION.value)
-    lost = ((status != 0) & (marked | ~is_solved(status)) & free) | void
+    lost = (~has_errors(status) & (marked | ~is_solved(status)) & free) | void
     positive = free & ~lost & (variance > 0)
     stderr = jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1.0)), 0.0)
     cov = jnp.where(lost | lost[:, None], jnp.nan, jnp.where(free & free[:, None], cov, 0.0))

@@ -33,8 +33,6 @@ class Status(IntEnum):
 
 # Statuses under which the returned point does not solve the estimator's problem.
 UNSOLVED = (Status.INVALID_DATA, Status.NOT_CONVERGED, Status.UNBOUNDED, Status.NO_SOLUTION)
-# Statuses under which the Hessian errors are reported as numbers.
-KEEP_ERRORS = (Status.OK, Status.UNRESOLVED, Status.MISSPECIFIED)
 
 _MESSAGES = {
     Status.OK: "The fit converged and its standard errors are usable.",

@@ -84,7 +84,7 @@ class Logistic(AndersonEstimator):
 
     def settled(self, estimate: Estimate) -> Self:
         """This estimator at its solution, with the penalty that was used."""
-        penalty = np.float64(estimate.extras["penalty"])
+        penalty = estimate.extras["penalty"]
         return dataclasses.replace(self.restart(estimate.params), penalty=penalty, tuned=False)
 
     def chart(self, inputs: Inputs) -> Chart:
