@@ -86,6 +86,20 @@ def test_no_fit_lies_below_the_truth(family, law, n, count):
 
 
 @quiet
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("seed", range(8))
+def test_order_units_and_weights_change_no_verdict_on_a_small_group(seed):
+    rng = np.random.default_rng(seed)
+    x = planted(rng, lambda m, s: stats.weibull_min(1.28 * m / s, scale=m), 32)[0]
+    counts, unit = rng.integers(1, 4, x.size), 10 ** rng.uniform(-6, 6)
+    weighted = jm.fit(WEIBULL, jm.Sample(x, weights=counts), 2)
+    moved = jm.fit(WEIBULL, rng.permutation(np.repeat(x, counts)) * unit, 2)
+    assert moved.status == weighted.status
+    np.testing.assert_allclose(moved.params["scale"] / unit, weighted.params["scale"], rtol=1e-6)
+    np.testing.assert_allclose(moved.stderr["shape"], weighted.stderr["shape"], rtol=1e-4)
+
+
+@quiet
 def test_one_normal_fitted_as_two_is_seldom_ok():
     x = np.random.default_rng(0).normal(size=(100, 100))
     assert jm.fit_many(NORMAL, x, 2).stderr_valid.mean() <= 0.05

@@ -126,7 +126,7 @@ class MixtureFit(Fit):
             return self._each(lambda fit: fit._profile_band(curve, x, z))
         if method == "auto" and not is_traced(x) and self._needs_profile():
             return self._profile_band(curve, x, profile.CALIBRATION * z)
-        self._warn_of_wald(by_default=method == "auto")
+        self._warn_of_wald(method)
         return self._wald_band(curve, x, level)
 
     def predict_proba(self, x: Any) -> Any:

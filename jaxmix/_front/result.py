@@ -141,7 +141,7 @@ class Fit:
         if method == "auto" and self._needs_profile():
             return self._profile(profile.CALIBRATION * delta.critical_value(level))
         if method in ("auto", "wald"):
-            self._warn_of_wald(by_default=method == "auto")
+            self._warn_of_wald(method)
             return delta.wald(self._estimator.space, self._estimate, level)
         if method == "profile":
             return self._each(lambda fit: fit._profile(delta.critical_value(level)))
@@ -170,8 +170,9 @@ class Fit:
         """Any JAX function of `params`, with its standard error by the delta method."""
         delta.check_level(level)
         found = self._apply(lambda params, cov: delta.propagate(function, params, cov, level))
+        # Errors that survive beside NaN ones, as on a boundary, are sound.
         if not is_traced(found) and (np.isnan(found.stderr).any() or np.isfinite(self.cov).all()):
-            self._warn_of_wald(by_default=False)
+            self._warn_if_flagged()
         return found
 
     def summary(self) -> str:
@@ -281,27 +282,26 @@ class Fit:
     def _has_profile(self) -> bool:
         return self._data is not None and profile.applies(self._estimator)
 
-    def _warn_of_wald(self, by_default: bool) -> None:
+    def _warn_of_wald(self, method: str) -> None:
         """Warn if Wald limits are doubtful. A batch does so only if the user chose no method."""
-        if is_traced(self._estimate):
+        self._warn_if_flagged()
+        if not self._is_batch or method != "auto" or is_traced(self._estimate):
             return
-        remedy = f"method={'profile' if profile.applies(self._estimator) else 'bootstrap'!r}"
-        if not self._is_batch and not self.stderr_valid:
+        doubtful = np.count_nonzero(self.status)
+        causes = f"{doubtful} are flagged"
+        if self._has_profile and not self._name("sandwich"):
+            lopsided = quadratic.count_failures(self._estimator, self._estimate, self._data)
+            doubtful += lopsided
+            causes += f", and {lopsided} more fail the curvature check; use fits[i] for those"
+        if doubtful:
+            warn(f"{doubtful} of {np.size(self.status)} fits have doubtful intervals: {causes}.")
+
+    def _warn_if_flagged(self) -> None:
+        if not (self._is_batch or is_traced(self._estimate) or self.stderr_valid):
+            remedy = "profile" if profile.applies(self._estimator) else "bootstrap"
             warn(
                 f"This fit is {Status(int(self.status)).name}, so limits from its standard errors "
-                f"are NaN or may be far too narrow; try {remedy}."
-            )
-        if not (self._is_batch and by_default):
-            return
-        flagged, skewed = np.count_nonzero(self.status), 0
-        if self._has_profile and not self._name("sandwich"):
-            skewed = quadratic.count_failures(self._estimator, self._estimate, self._data)
-        if flagged or skewed:
-            remedy = "the default intervals of fits[i]" if self._has_profile else "single fits"
-            warn(
-                f"{flagged + skewed} of {np.size(self.status)} fits have doubtful Wald intervals: "
-                f"{flagged} are flagged, and {skewed} more fail the curvature check. For these, "
-                f"use {remedy}."
+                f"are NaN or may be far too narrow; try method={remedy!r}."
             )
 
     def _profile(self, z: float) -> Params:
