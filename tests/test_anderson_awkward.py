@@ -64,7 +64,7 @@ def test_separation_leaves_a_binomial_proportion():
     def excess(share):
         return 2 * np.diff(stats.binom.logpmf(3, 5, [share, 0.6]))[0] - stats.chi2.ppf(0.95, 1)
 
-    limits = fit.confint()
+    limits = fit.confint(method="profile")
     assert_allclose(limits["weight"][1, 0], optimize.brentq(excess, 0.01, 0.6), atol=0.002)
     # With finite slopes, the whole compound could have come from the second class.
     _, alone = maximise(lambda v: loglik(np.array([0, 1]), v[None], *SEPARATED), [0, 0])

@@ -128,6 +128,15 @@ def test_a_quantile_that_may_lie_among_the_cured_has_no_upper_limit():
     np.testing.assert_allclose([*crossings.upper[:2], crossings.lower[2]], [0.1, 0.7, 0.1], 1e-3)
 
 
+def test_the_default_leaves_wald_for_quantiles_near_the_cured_share():
+    data = jm.Sample.censored(np.append(qw(30, 10, 2.5), [60] * 30), np.arange(60) < 30)
+    fit, p = jm.fit(jm.Weibull(), data, 1, cure=True), [0.1, 0.45, 0.55]
+    default, wald = fit.band("quantile", p), fit.band("quantile", p, method="wald")
+    assert (default.lower[0], default.upper[0]) == (wald.lower[0], wald.upper[0])
+    assert np.isfinite(default.lower).all() and (default.upper[1:] == np.inf).all()
+    assert fit.band("quantile", 0.55).lower == default.lower[2]
+
+
 @pytest.mark.parametrize("curve", ["hazard", "quantile"])
 def test_profile_bands_of_an_exponential_follow_those_of_its_mean(curve):
     fit = jm.fit(jm.Exponential(), qe(12, 50), 1)

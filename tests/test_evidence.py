@@ -104,6 +104,13 @@ def test_one_normal_fitted_as_two_is_seldom_ok():
     x = np.random.default_rng(0).normal(size=(100, 100))
     assert jm.fit_many(NORMAL, x, 2).stderr_valid.mean() <= 0.05
     assert jm.fit_many(NORMAL, (8 * x).round(), 2).stderr_valid.mean() <= 0.05
+    assert jm.fit_many(NORMAL, x.reshape(-1, 40)[:190], 2, shared="sd").stderr_valid.mean() <= 0.05
+
+
+def test_a_distant_tied_group_is_shown():
+    with pytest.warns(jm.FitWarning, match="UNBOUNDED"):
+        fit = jm.fit(NORMAL, np.append(qn(100, 40, 8).round(), [8.0] * 17), 2)
+    np.testing.assert_allclose(fit.params["mean"], [8, 40], rtol=1e-3)
 
 
 @pytest.mark.parametrize("ties", [[12.0] * 40, [2.5] * 40])
@@ -154,6 +161,13 @@ def test_the_penalty_is_the_stated_one(strength):
     np.testing.assert_allclose(fit.params["sd"], np.exp(best.x[3:]), rtol=1e-4)
     assert fit.params["weight"][0] == pytest.approx(special.expit(best.x[0]), abs=1e-4)
     assert fit.loglik == pytest.approx(jm.loglik(NORMAL, fit.params, x), abs=1e-9)
+
+
+def test_a_penalty_that_biases_a_narrow_group_is_flagged():
+    with pytest.warns(jm.FitWarning, match="MISSPECIFIED.*lower penalty="):
+        fit = jm.fit(NORMAL, np.append(qn(6, 5, 0.1), qn(100, 40, 8)), 2, penalty=1)
+    assert np.isfinite(fit.cov).all()
+    assert jm.fit(NORMAL, B, 2, penalty=1).status == Status.OK
 
 
 def test_the_penalty_is_off_by_default_and_checked():

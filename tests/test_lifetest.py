@@ -176,7 +176,7 @@ def test_ties_at_the_cutoff_units_and_zero_times():
     assert fit.loglik == pytest.approx(-scipy_maximum(sample).fun, abs=1e-6)
     ms = lifetest.mendenhall_hader(life_test([3.6e6] * 6 + [1.08e7] * 4, [4.32e7] * 8, 60, 4.32e7))
     assert_allclose(ms.stderr["mean"], 3.6e6 * fit.stderr["mean"], rtol=1e-9)
-    assert lifetest.mendenhall_hader(life_test([0, 0, 1, 2], qe(30, 5), 0, 0)).stderr_valid
+    assert lifetest.mendenhall_hader(life_test([0, 0, 1, 2, 3], qe(30, 5), 0, 0)).stderr_valid
     flagged(Status.UNBOUNDED, lifetest.mendenhall_hader, life_test([0, 0], qe(30, 5), 3, 30))
 
 

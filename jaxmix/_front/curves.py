@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import logit
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.estimator import Estimate
@@ -21,6 +22,9 @@ from jaxmix._model.numerics import LOG_ZERO, as_float
 NAMES = ("pdf", "cdf", "sf", "hazard", "quantile")
 # Interquartile ranges from a quantile at which its limit is sought; beyond them it is open.
 _STEPS = 4.0 ** np.arange(-1, 4)
+_ENDLESS = 200.0  # a log density that a walk reaches only where its arithmetic gives out
+# Wald limits of a quantile are kept if the band of the CDF puts them within this factor as far out.
+_AGREEMENT = 1.5
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -77,10 +81,24 @@ def profile_band(
         if curve == "quantile":
             return _quantile_limits(family, params, ends, x)
         links = -ends(x)[::-1] if curve == "sf" else ends(x)
+        if curve in ("pdf", "hazard") and links[1] > _ENDLESS:
+            links[1] = np.inf
         return evaluate(lambda u: constrain(u, _bounds(family, curve)), links)
 
     found = list(progress(((1, limits(point)) for point in x.flat), x.size, "profiling"))
     return np.reshape(found, (-1, 2)).T.reshape(2, *x.shape)
+
+
+def are_bent(p: np.ndarray, quantile: delta.Interval, cdf: delta.Interval, z: float) -> np.ndarray:
+    """Which Wald limits of quantiles disagree with the band `cdf` at those limits.
+
+    They do so where the CDF is nearly flat: between components, or near a cured fraction.
+    """
+    with np.errstate(all="ignore"):
+        distance = np.abs(logit(cdf.value) - logit(p)) * cdf.value * (1 - cdf.value) / cdf.stderr
+        agree = (np.abs(np.log(distance / z)) < np.log(_AGREEMENT)).all(0)
+    certain = (quantile.stderr == 0) & np.isfinite(quantile.value)
+    return (p > 0) & (p < 1) & ~(agree | certain)
 
 
 def _quantile_limits(

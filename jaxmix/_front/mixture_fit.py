@@ -127,7 +127,14 @@ class MixtureFit(Fit):
         if method == "auto" and not is_traced(x) and self._needs_profile():
             return self._profile_band(curve, x, profile.CALIBRATION * z)
         self._warn_of_wald(method)
-        return self._wald_band(curve, x, level)
+        band = self._wald_band(curve, x, level)
+        if method == "auto" and curve == "quantile" and not is_traced(x) and self._may_profile:
+            at_limits = self._wald_band("cdf", np.stack([band.lower, band.upper]))
+            if (bent := curves.are_bent(x, band, at_limits, z)).any():
+                limits = np.array([band.lower, band.upper])
+                limits[:, bent] = self._profile_band(curve, x[bent], z)[2:]
+                return band._replace(lower=limits[0], upper=limits[1])
+        return band
 
     def predict_proba(self, x: Any) -> Any:
         """The probability of each component, on the last axis, for values or a `Sample`."""

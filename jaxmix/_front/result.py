@@ -272,11 +272,17 @@ class Fit:
 
     def _needs_profile(self) -> bool:
         """Whether this fit's default intervals come from the profile."""
+        if not self._may_profile:
+            return False
+        return not (self.stderr_valid and quadratic.holds(*self._problem("the curvature check")))
+
+    @property
+    def _may_profile(self) -> bool:
+        """Whether this is a single fit whose default limits can come from the profile."""
         if self._is_batch or not (self._has_profile and self.converged):
             return False
-        if self._name("sandwich"):  # a profile would trust the model again
-            return not np.isfinite(self.cov).all()
-        return not (self.stderr_valid and quadratic.holds(*self._problem("the curvature check")))
+        # A profile would trust the model again, so a sandwich keeps whatever errors it has.
+        return not (self._name("sandwich") and np.isfinite(self.cov).all())
 
     @property
     def _has_profile(self) -> bool:
@@ -298,10 +304,11 @@ class Fit:
 
     def _warn_if_flagged(self) -> None:
         if not (self._is_batch or is_traced(self._estimate) or self.stderr_valid):
-            remedy = "profile" if profile.applies(self._estimator) else "bootstrap"
+            remedy = "method='profile'" if self._has_profile else "method='bootstrap'"
+            remedy = "fitting this data set by itself" if self._data is None else remedy
             warn(
                 f"This fit is {Status(int(self.status)).name}, so limits from its standard errors "
-                f"are NaN or may be far too narrow; try method={remedy!r}."
+                f"are NaN or may be far too narrow; try {remedy}."
             )
 
     def _profile(self, z: float) -> Params:

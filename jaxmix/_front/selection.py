@@ -158,7 +158,7 @@ def _warn_of_spikes(selection: Selection) -> None:
     """Warn if a fit that was passed over as a spike describes the data far better than the best."""
     scores = selection.table[selection.criterion]
     for fit, score in zip(selection.fits, scores, strict=True):
-        score += 2 * (fit.loglik - fit._extra("spike_loglik") + FAR_BEYOND_CHANCE)
+        score -= 2 * (fit._extra("spike_lead") - FAR_BEYOND_CHANCE)
         if score < scores[selection.fits.index(selection.best)] and selection.best.stderr_valid:
             warn(
                 f"With {fit._estimator.n_components} components, one on a single value fits far "

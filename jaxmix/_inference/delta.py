@@ -80,5 +80,5 @@ def propagate(
     lost = ((jacobian != 0) & jnp.isnan(jnp.diag(cov))).any(-1) | jnp.isnan(variance)
     positive = variance > 0
     stderr = jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1.0)), 0.0)
-    stderr = jnp.where(lost, jnp.nan, stderr)
+    stderr = jnp.where(lost | jnp.isnan(value), jnp.nan, stderr)
     return Interval(value, stderr, *limits(value, stderr, bounds, level))

@@ -150,7 +150,8 @@ def _extremes(
         points = jnp.concatenate([points, peaks])
         reach = jax.vmap(lambda x: links(likelihood.constrain(x), jnp.ones(size, bool)))(points)
         reach = jnp.nan_to_num(reach[:, indices] * signs, nan=-jnp.inf)
-        return ends, points[reach.argmax(0)], reach.max(0) > ends + 1e-6, count + 1
+        slack = 1e-6 * jnp.abs(jnp.nan_to_num(ends - reach[-len(peaks)], posinf=0.0))
+        return ends, points[reach.argmax(0)], reach.max(0) > ends + slack, count + 1
 
     count = indices.size
     first: Any

@@ -92,9 +92,9 @@ _MESSAGES = {
         "as intervals, or to add data or labels."
     ),
     Status.MISSPECIFIED: (
-        "The data contradict the model, so the proportions may be biased beyond any interval: "
-        "the compound is no mixture of the labelled classes, or the log ratio of their densities "
-        "is not linear in the features. Check how the rows were sampled; give a classifier's "
-        "logits (cross_scores), not its probabilities, or try quadratic=."
+        "The data contradict the model, so the estimates may be biased beyond any interval. In a "
+        "mixture, the penalty moves them too far: lower penalty=. In Anderson's method, the "
+        "compound is no mixture of the labelled classes, or their log ratio is not linear: check "
+        "the sampling, give logits (cross_scores) and not probabilities, or try quadratic=."
     ),
 }

@@ -6,9 +6,13 @@ from jax import Array
 
 from jaxmix._methods.base import is_weakly_observed
 from jaxmix._model.constraints import Params, Space
-from jaxmix._model.distribution import components, membership
+from jaxmix._model.distribution import components, log_components, membership
 from jaxmix._model.families.base import Family
 from jaxmix._model.table import Table
+
+# A small sample from one component can look like two of equal spread with sharp weights, but in
+# simulations it seldom gains more than this from them.
+_CHANCE_GAIN = 3.5
 
 
 def are_merged(space: Space, links: Array) -> Array:
@@ -16,6 +20,24 @@ def are_merged(space: Space, links: Array) -> Array:
     k = space.blocks[-1].shape[0]
     distance = jnp.abs(links[:, :, None] - links[:, None]).max(0)
     return ((distance < 0.03) & ~np.eye(k, dtype=bool)).any()
+
+
+def is_one_component(
+    family: Family, space: Space, centre: Params, loglik: Array, table: Table, reach: int
+) -> Array:
+    """Whether `loglik` is hardly above that of the single component `centre`.
+
+    Labels, held values and a point mass set components apart by themselves.
+    """
+    weight, labelled = space.blocks[0], any(rows and rows.labels is not None for rows in table)
+    is_plain = weight.shape == space.blocks[-1].shape != (1,)
+    if labelled or not is_plain or any(block.held for block in space.blocks):
+        return jnp.array(False)
+    for rows, sign in zip(table, (1, 1, -1), strict=True):
+        if rows is not None:
+            terms = log_components(family, centre, rows, reach)
+            loglik -= sign * jnp.where(rows.weights > 0, terms, 0.0) @ rows.weights
+    return loglik < _CHANCE_GAIN
 
 
 def count_on_edge(family: Family, space: Space, table: Table) -> Array:

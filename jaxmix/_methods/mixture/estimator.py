@@ -20,7 +20,7 @@ from jaxmix._methods.mixture import degeneracy, inputs
 from jaxmix._methods.mixture.chart import Chart
 from jaxmix._methods.mixture.guide import Guide, make_guide
 from jaxmix._methods.mixture.inputs import Inputs
-from jaxmix._methods.mixture.penalty import log_prior, penalised
+from jaxmix._methods.mixture.penalty import is_overbearing, log_prior, penalised
 from jaxmix._methods.mixture.search import Plan, Search, search
 from jaxmix._methods.mixture.starts import make_start, misfit, whole_fit
 from jaxmix._model.constraints import REAL, Params, Space, unconstrain
@@ -110,19 +110,19 @@ class Mixture(SampleEstimator):
         merged &= (status == Status.SINGULAR) | (status == Status.BOUNDARY)
         censored = degeneracy.is_mostly_censored(self.family, unordered, sketch, inputs.reach)
         censored &= status == Status.OK
-        spikes_seen = found.tallest_spike > -jnp.inf
+        spikes_seen = found.spike_height > -jnp.inf
         only_spikes = found.evidence.spike | (spikes_seen & (merged | _has_empty(unordered)))
         # One lifetime on a truncation limit is common, and matters only if the ascent follows it.
         on_edge = degeneracy.count_on_edge(self.family, self.space, table) > converged
 
         params = constrain(x)
         n_obs = as_float(sum(rows.weights.sum() for rows in table[:2] if rows is not None))
-        margin = found.height - found.rival_heights.max()
-        outdone = found.tallest_spike > found.height + evidence.FAR_BEYOND_CHANCE
-        needle = outdone | found.evidence.coarse
+        needle = found.is_outdone | found.evidence.coarse
         gain = found.evidence.gain[order[: params["weight"].size]]
-        gain = jnp.where(margin < CLOSE_RIVAL, 0.0, gain)  # another peak does without it
+        gain = jnp.where(found.margin < CLOSE_RIVAL, 0.0, gain)  # another peak does without it
         unresolved = needle | evidence.is_unresolved(self.space, params, cov, n_obs, gain)
+        single = whole_fit(self.family, guide), found.best.local.value, sketch, inputs.reach
+        unresolved |= degeneracy.is_one_component(self.family, self.space, *single)
         status = first_status(
             (~inputs.valid, Status.INVALID_DATA),
             (~(local.value > -1e25), Status.NOT_CONVERGED),
@@ -133,21 +133,28 @@ class Mixture(SampleEstimator):
             (unresolved & (status == Status.OK), Status.UNRESOLVED),
             otherwise=status,
         )
-        loglik = local.value
-        if self.penalty is not None:
-            loglik -= self.penalty * log_prior(self.family, self.space, params)
         extras = {
             "n_starts": found.n_starts,
             "n_best": found.n_best,
             "movable": movable,
             "rivals": found.rivals,
-            "margin": margin,
+            "margin": found.margin,
             "needle": needle,
-            "spike_loglik": loglik + found.tallest_spike - found.best.local.value,  # discounted
+            "spike_lead": found.spike_height - found.best.local.value,
         }
         doubtful |= merged
-        return report(
-            self.space, params, cov, loglik, status, n_obs, doubtful=doubtful, extras=extras
+        estimate = report(
+            self.space, params, cov, local.value, status, n_obs, doubtful=doubtful, extras=extras
+        )
+        return estimate if self.penalty is None else self._without_penalty(estimate)
+
+    def _without_penalty(self, estimate: Estimate) -> Estimate:
+        """The estimate with its plain log-likelihood, flagged if the data resist the penalty."""
+        model, strength = (self.family, self.space, estimate.params), as_float(self.penalty)
+        biased = (estimate.status == Status.OK) & is_overbearing(*model, estimate.cov, strength)
+        return estimate._replace(
+            loglik=estimate.loglik - strength * log_prior(*model),
+            status=first_status((biased, Status.MISSPECIFIED), otherwise=estimate.status),
         )
 
     def _objective(self, chart: Chart, table: Table, reach: int, fast: bool) -> Likelihood:

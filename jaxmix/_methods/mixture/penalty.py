@@ -1,5 +1,6 @@
 """An optional penalty that keeps the spreads alike and the weights away from zero."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,7 +8,7 @@ from jax import Array
 from jaxmix._engine.maximize import Likelihood
 from jaxmix._engine.newton import Local, by_autodiff
 from jaxmix._methods.evidence import collapsible
-from jaxmix._model.constraints import Params, Space, unconstrain
+from jaxmix._model.constraints import Params, Space, flatten, unconstrain
 from jaxmix._model.families.base import Family
 
 
@@ -19,6 +20,14 @@ def log_prior(family: Family, space: Space, params: Params) -> Array:
         logs = unconstrain(params[spread.name], spread.bounds)
         total -= 2 * ((logs - logs.mean()) ** 2).sum()
     return total
+
+
+def is_overbearing(
+    family: Family, space: Space, params: Params, cov: Array, strength: Array
+) -> Array:
+    """Whether the penalty moves the estimates by more than a standard error."""
+    pull = strength * flatten(jax.grad(lambda p: log_prior(family, space, p))(params))
+    return pull @ cov @ pull > 1
 
 
 def penalised(likelihood: Likelihood, family: Family, space: Space, strength: Array) -> Likelihood:

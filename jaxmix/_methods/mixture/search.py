@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmix._engine.covariance import inverse_information
 from jaxmix._engine.maximize import Likelihood, climb
 from jaxmix._engine.newton import Local, Peak, select
-from jaxmix._methods.evidence import Evidence
+from jaxmix._methods.evidence import FAR_BEYOND_CHANCE, Evidence
 from jaxmix._methods.mixture.starts import FIRST_CUTS
 
 _SAME = 1e-3  # log-likelihoods this close count as one optimum
@@ -18,6 +18,7 @@ _RIVALS = 4
 _CLOSE = 5.0  # an optimum this near the best makes it worth looking for more
 _MISFIT = 45.0  # a deviance that a true model seldom reaches
 _MOST_STARTS = 1000  # fewer beyond six components, where each start is costly
+_FLAT = 100.0  # a standard error, in chart units, of a parameter that nothing determines
 COLLAPSED = 22.0  # a spread this many e-folds from the data's own has shrunk to a point
 
 
@@ -40,7 +41,8 @@ class Search(NamedTuple):
 
     best: Peak
     evidence: Evidence  # of `best`, which is a spike only for want of anything else
-    tallest_spike: Array  # its discounted height; -inf if no spike was met
+    spike: Peak  # the tallest that was met
+    spike_height: Array  # discounted, like `height`; -inf if none was met
     n_starts: Array
     n_best: Array
     last_gain: Array  # the number of the start that last improved on the best
@@ -54,6 +56,16 @@ class Search(NamedTuple):
     def height(self) -> Array:
         """The best log-likelihood, less what chance and ties would give. Peaks are ranked by it."""
         return self.best.local.value - self.evidence.discount
+
+    @property
+    def margin(self) -> Array:
+        """How far the best peak stands above the next."""
+        return self.height - self.rival_heights.max()
+
+    @property
+    def is_outdone(self) -> Array:
+        """Whether a rejected spike describes the data far better than the best peak does."""
+        return self.spike_height > self.height + FAR_BEYOND_CHANCE
 
 
 def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
@@ -106,12 +118,12 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
         lowest = jnp.argmin(state.rival_heights)
         is_new = (advance | ~(repeat | spike)) & (jnp.abs(lost - state.rival_heights) > 0.01).all()
         slot = (np.arange(_RIVALS) == lowest) & is_new & (lost > state.rival_heights)
+        taller = spike & usable & (height > state.spike_height)
         return Search(
             best=select(wins, peak, state.best),
             evidence=select(wins, evidence._replace(spike=spike | ~usable), state.evidence),
-            tallest_spike=jnp.fmax(
-                state.tallest_spike, jnp.where(spike & usable, height, -jnp.inf)
-            ),
+            spike=select(taller, peak, state.spike),
+            spike_height=jnp.where(taller, height, state.spike_height),
             n_starts=state.n_starts + 1,
             n_best=jnp.where(advance, 1, state.n_best + repeat),
             last_gain=jnp.where(advance, state.n_starts, state.last_gain),
@@ -131,8 +143,17 @@ def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
     rivals = jnp.zeros((_RIVALS, size)), jnp.full(_RIVALS, -jnp.inf, float)
     unknown = jnp.array(jnp.inf, float)
     no_evidence = Evidence(jnp.zeros(plan.n_components), jnp.zeros(()), ~no, no)
-    first = Search(blank, no_evidence, -unknown, none, none, none, *rivals, unknown, unknown, zeros)
-    return lax.while_loop(goes_on, attempt, first)
+    first = Search(
+        blank, no_evidence, blank, -unknown, none, none, none, *rivals, unknown, unknown, zeros
+    )
+    end = lax.while_loop(goes_on, attempt, first)
+    # Beside a peak that determines nothing, the spike at least shows where the trouble lies.
+    shown = end.is_outdone & ~(end.vagueness < _FLAT)
+    evidence = end.evidence._replace(
+        spike=end.evidence.spike | shown,
+        discount=jnp.where(shown, end.spike.local.value - end.spike_height, end.evidence.discount),
+    )
+    return end._replace(best=select(shown, end.spike, end.best), evidence=evidence)
 
 
 def _starts_wanted(state: Search, plan: Plan) -> Array:
@@ -153,5 +174,5 @@ def _starts_wanted(state: Search, plan: Plan) -> Array:
     # A model that does not describe the data has many ways to compromise.
     wrong = ~(state.misfit < _MISFIT) & (extra > 0)
     wanted = state.last_gain + jnp.where(wrong, jnp.maximum(patience, 64), patience)
-    wanted = jnp.where(plan.has_init & sound & (state.vagueness < 100), 1, wanted)
+    wanted = jnp.where(plan.has_init & sound & (state.vagueness < _FLAT), 1, wanted)
     return jnp.minimum(wanted, _MOST_STARTS * min(1, (6 / plan.n_components) ** 2))
