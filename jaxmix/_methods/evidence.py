@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.distribution import components, membership
@@ -40,7 +40,7 @@ _VARIANCE_INFLATION, _LEAST_ROWS, _PLAIN_GAIN = 1.7, 4.5, 15.0
 class Evidence(NamedTuple):
     """What the data say for the components of one peak."""
 
-    gain: Array  # what each adds to the log-likelihood of the others, beyond chance and ties
+    gain: Array  # what each adds to the log-likelihood of the others, beyond chance; inf if large
     discount: Array  # how much of the peak's height is owed to chance and to ties
     spike: Array  # whether a component rests on one value, or is no more than a chance clump
     coarse: Array  # whether a spread is too small for the data's resolution to measure
@@ -56,46 +56,44 @@ def collapsible(family: Family, space: Space) -> np.ndarray:
 def weigh(family: Family, space: Space, params: Params, table: Table, reach: int) -> Evidence:
     """The evidence at `params`. The table's exact rows must be sorted, with ties merged."""
     weight, no = params["weight"], jnp.array(False)
+    ample = Evidence(jnp.full(weight.size, jnp.inf, float), jnp.zeros(()), no, no)
     if weight.size == 1:
-        return Evidence(jnp.full(1, jnp.inf, float), jnp.zeros(()), no, no)
-    observed = [rows for rows in (table.exact, table.ranges) if rows is not None]
-    shares = [membership(family, params, rows, reach) for rows in observed]
-    gain = -sum(_log_rest(s) @ rows.weights for s, rows in zip(shares, observed, strict=True))
-    if table.windows is None:
-        gain += _log_rest(weight[:, None])[:, 0] * sum(rows.weights.sum() for rows in observed)
-    else:
-        gain += _log_rest(membership(family, params, table.windows, reach)) @ table.windows.weights
+        return ample
+    # Gains cost more than a pass of the search, and only small or suspect components need them.
+    n_obs = sum(rows.weights.sum() for rows in (table.exact, table.ranges) if rows is not None)
+    has_small = weight.min() * n_obs < _VARIANCE_INFLATION * _STDERRS_FROM_ZERO**2
     rows, free = table.exact, collapsible(family, space)
     if rows is None or not free.any():
-        return Evidence(gain, jnp.zeros(()), no, no)
+        gain = lax.cond(has_small, lambda: _gains(family, params, table, reach), lambda: ample.gain)
+        return ample._replace(gain=gain)
 
     k = free.size
-    share = shares[0][:k] * (rows.weights > 0)
+    share = membership(family, params, rows, reach)[:k] * (rows.weights > 0)
     counts = share * jnp.maximum(rows.weights, 1.0)
     n_rows = counts.sum(1) + 1e-30
     n_values = jnp.minimum(n_rows**2 / ((counts**2).sum(1) + 1e-30), n_rows)
     heights = jnp.where(share > 0, _log_heights(family, params, rows, table.windows, reach), 0.0)
     log_ratio = _log_width_ratio(family, heights, counts, rows)
-    # A repeat of a value shows only that it fell in the same cell of the data's resolution.
-    repeats = (counts - share) * jnp.maximum(heights + _log_resolution(rows), 0.0)
-    chance = jnp.where(free, repeats.sum(1) + jnp.maximum(-log_ratio, 0.0), 0.0)
-    gain -= jnp.pad(chance, (0, weight.size - k))
-
     on_few_values = (n_values < _FEW_VALUES) & (log_ratio < np.log(_NARROW))
-    suspect = on_few_values | ((n_rows < _FEW_ROWS) & (log_ratio < np.log(_VERY_NARROW)))
+    on_few_rows = (n_rows < _FEW_ROWS) & (log_ratio < np.log(_VERY_NARROW))
     present = free & (n_rows > 0.5)
-    suspect &= present
+    suspect = present & (on_few_values | on_few_rows)
     if rows.labels is not None:  # two labelled values bound a component's likelihood
         suspect &= ((rows.labels == np.arange(k)[:, None]) & (rows.weights > 0)).sum(1) < 2
-    # Rival peaks are charged nothing for being narrow down to _VERY_NARROW, so a group pays only
-    # for the rest. One or two values must beat the best rival by the whole of chance, and more.
-    discount = chance + jnp.where(on_few_values, _BEYOND_CHANCE, np.log(_VERY_NARROW))
-    return Evidence(
-        gain,
-        discount=jnp.where(suspect, discount, 0.0).sum(),
-        spike=(suspect & ((n_values < _ONE_VALUE) | ~(gain[:k] > _BEYOND_CHANCE))).any(),
-        coarse=(present & (n_values < _TWO_VALUES)).any(),
-    )
+
+    def judge() -> Evidence:
+        # A repeat of a value shows only that it fell in the same cell of the data's resolution.
+        repeats = (counts - share) * jnp.maximum(heights + _log_resolution(rows), 0.0)
+        chance = jnp.where(free, repeats.sum(1) + jnp.maximum(-log_ratio, 0.0), 0.0)
+        gain = _gains(family, params, table, reach) - jnp.pad(chance, (0, weight.size - k))
+        # Rival peaks are charged nothing for being narrow down to _VERY_NARROW, so a group pays
+        # only for the rest. One or two values must beat them by the whole of chance, and more.
+        discount = chance + jnp.where(on_few_values, _BEYOND_CHANCE, np.log(_VERY_NARROW))
+        spike = suspect & ((n_values < _ONE_VALUE) | ~(gain[:k] > _BEYOND_CHANCE))
+        return Evidence(gain, jnp.where(suspect, discount, 0.0).sum(), spike.any(), no)
+
+    evidence = lax.cond(has_small | suspect.any(), judge, lambda: ample)
+    return evidence._replace(coarse=(present & (n_values < _TWO_VALUES)).any())
 
 
 def is_unresolved(space: Space, params: Params, cov: Array, n_obs: Array, gain: Any) -> Array:
@@ -110,10 +108,20 @@ def is_unresolved(space: Space, params: Params, cov: Array, n_obs: Array, gain: 
     return ~(sharp | separate).all()
 
 
-def _log_rest(shares: Array) -> Array:
-    """log(1 - shares), summed from the other components so that it keeps its digits."""
-    others = 1 - np.eye(len(shares))[:, :, None]
-    return jnp.log((others * shares).sum(1) + 1e-30)
+def _gains(family: Family, params: Params, table: Table, reach: int) -> Array:
+    """How far the log-likelihood falls if each component gives its weight to the others."""
+    weight = params["weight"]
+
+    def log_rest(shares: Array) -> Array:
+        """log(1 - shares), summed from the other components so that it keeps its digits."""
+        return jnp.log(((1 - np.eye(weight.size)[:, :, None]) * shares).sum(1) + 1e-30)
+
+    gains = jnp.zeros(weight.size)
+    for rows, sign in zip(table, (1, 1, -1), strict=True):
+        if rows is not None:
+            shares = membership(family, params, rows, reach)
+            gains += sign * (log_rest(weight[:, None]) - log_rest(shares)) @ rows.weights
+    return gains
 
 
 def _log_heights(

@@ -14,15 +14,17 @@ _RUN = 64
 def sketch(family: Family, rows: Rows, size: int) -> Rows:
     """At most `size` rows, each the middle of a cell of one data set's sorted rows.
 
-    Half the cells hold equal weight. The other half are of equal width, down to a row each.
+    Half the cells follow the weight, and half the width, down to a row each.
     """
     if rows.weights.size <= size:
         return rows
     n = int(np.count_nonzero(rows.weights))
     total = np.cumsum(rows.weights[:n])
-    by_weight = np.searchsorted(total, np.linspace(0, total[-1], size // 2 + 1)[1:-1], "right")
-    cuts = np.unique(np.concatenate([[0], by_weight, _cuts_by_width(family, rows, n, size // 2)]))
-    cuts = cuts[cuts < n]
+    cells_below = _cells_by_width(family, rows, n, size // 2)
+    cells_below += total * (size // 2 / total[-1])
+    cuts = np.searchsorted(cells_below, np.arange(1, size), "right")
+    cuts[1:] += cuts[1:] == cuts[:-1]  # a row that is worth more than a cell gets its own
+    cuts = np.unique(np.append(0, cuts[cuts < n]))
     weights = np.add.reduceat(rows.weights[:n], cuts)
     middle = np.minimum(np.searchsorted(total, np.cumsum(weights) - weights / 2), n - 1)
     cells = jax.tree.map(lambda column: column[middle], rows)._replace(weights=weights)
@@ -33,8 +35,8 @@ def sketch(family: Family, rows: Rows, size: int) -> Rows:
     return pad(cells, size)
 
 
-def _cuts_by_width(family: Family, rows: Rows, n: int, count: int) -> np.ndarray:
-    """The first rows of at most `count` cells, whose density follows the gaps between rows."""
+def _cells_by_width(family: Family, rows: Rows, n: int, count: int) -> np.ndarray:
+    """How many of `count` cells lie below each row, if their density follows the rows' gaps."""
     knots = np.append(np.arange(0, n - 1, _RUN // 2), n - 1)
     x = rows.lower[knots]
     if rows.upper is not None:
@@ -51,5 +53,4 @@ def _cuts_by_width(family: Family, rows: Rows, n: int, count: int) -> np.ndarray
         if cells.sum() > 0.99 * count:
             break
         width *= cells.sum() / count
-    placed = np.append(0.0, np.cumsum(cells))
-    return np.round(np.interp(np.arange(int(placed[-1])) + 1, placed, knots)).astype(int)
+    return np.interp(np.arange(n), knots, np.append(0.0, np.cumsum(cells)))

@@ -20,8 +20,8 @@ from jaxmix._model.numerics import LOG_ZERO
 
 FIRST_CUTS = 3  # starts that cut the data, before any move
 # Among many rows, a run of random length and place would seldom hit on a small group. So some
-# early moves scan the whole range, for runs of 5, 10 and 20 rows in turn.
-_MANY_ROWS, _SHORTEST_SCAN, _LAST_SCAN = 512, 5, 64
+# early moves scan the whole range, for short runs of each length in turn.
+_MANY_ROWS, _SCANS, _LAST_SCAN = 512, (5, 10, 20), 64
 
 
 def whole_fit(family: Family, guide: Guide) -> Params:
@@ -80,6 +80,8 @@ def _expected(family: Family, guide: Guide, terms: Array) -> Array:
         pairs = (guide.weights[1:] + guide.weights[:-1]) / 2 + 1e-30
         gaps = jnp.pad(jnp.where(gaps > 0, gaps, guide.sd) / pairs, 1, "edge")
         room = guide.weights * jnp.minimum(gaps[1:], gaps[:-1])
+        # The lesser of two random gaps is half their mean, but nearer to it as each sums more.
+        room /= 1 - 0.5 * lax.rsqrt(jnp.maximum(guide.weights, 1.0))
     expected = jnp.where(used, jnp.exp(terms).sum(0) * room, 0.0)
     return expected * guide.weights.sum() / expected.sum()
 
@@ -133,7 +135,7 @@ def _clump(guide: Guide, family: Family, expected: Array, index: Array, u: Array
     shortest = 1.0 if family.discrete else 3.0
     length = jnp.round(shortest * jnp.maximum(0.5 * count / shortest, 1.0) ** u[1]).astype(int)
     is_scan = (index % 4 == 1) & (index < _LAST_SCAN) & (count > _MANY_ROWS)
-    length = jnp.where(is_scan, _SHORTEST_SCAN << (index // 4 - 1) % 3, length)
+    length = jnp.where(is_scan, jnp.array(_SCANS)[(index // 4 - 1) % len(_SCANS)], length)
 
     def in_runs(values: Array) -> Array:
         running = running_sum(values)
