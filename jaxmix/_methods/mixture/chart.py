@@ -20,13 +20,14 @@ from jaxmix._model.table import Table
 class Chart:
     """The point x stands for the space's vector `origin + unit * x`.
 
-    The origin is a rough one-component fit, so no tolerance on x has units. The space's first
+    The origin is a rough one-component fit, `centre`, so no tolerance on x has units. The space's first
     block is the weight, and the family's follow in the family's order.
     """
 
     family: Family
     space: Space
     held: Params
+    centre: Params
     origin: Array
     unit: Array
 
@@ -42,7 +43,7 @@ class Chart:
             origin.append(jnp.full(size, link, dtype=float))
             is_location = block.bounds == REAL and family.support == REAL
             unit.append(jnp.full(size, sd if is_location else 1.0, dtype=float))
-        return cls(family, space, held, jnp.concatenate(origin), jnp.concatenate(unit))
+        return cls(family, space, held, centre, jnp.concatenate(origin), jnp.concatenate(unit))
 
     def constrain(self, x: Array) -> Params:
         """The parameters at x."""

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxmix._methods.base import is_weakly_observed
+from jaxmix._methods.mixture.chart import Chart
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.distribution import components, log_components, membership
 from jaxmix._model.families.base import Family
@@ -22,20 +23,18 @@ def are_merged(space: Space, links: Array) -> Array:
     return ((distance < 0.03) & ~np.eye(k, dtype=bool)).any()
 
 
-def is_one_component(
-    family: Family, space: Space, centre: Params, loglik: Array, table: Table, reach: int
-) -> Array:
-    """Whether `loglik` is hardly above that of the single component `centre`.
+def is_one_component(chart: Chart, loglik: Array, table: Table, reach: int) -> Array:
+    """Whether `loglik` is hardly above that of the one component at the chart's origin.
 
     Labels, held values and a point mass set components apart by themselves.
     """
-    weight, labelled = space.blocks[0], any(rows and rows.labels is not None for rows in table)
-    is_plain = weight.shape == space.blocks[-1].shape != (1,)
+    space, labelled = chart.space, any(rows and rows.labels is not None for rows in table)
+    is_plain = space.blocks[0].shape == space.blocks[-1].shape != (1,)
     if labelled or not is_plain or any(block.held for block in space.blocks):
         return jnp.array(False)
     for rows, sign in zip(table, (1, 1, -1), strict=True):
         if rows is not None:
-            terms = log_components(family, centre, rows, reach)
+            terms = log_components(chart.family, chart.centre, rows, reach)
             loglik -= sign * jnp.where(rows.weights > 0, terms, 0.0) @ rows.weights
     return loglik < _CHANCE_GAIN
 

@@ -121,8 +121,9 @@ class Mixture(SampleEstimator):
         gain = found.evidence.gain[order[: params["weight"].size]]
         gain = jnp.where(found.margin < CLOSE_RIVAL, 0.0, gain)  # another peak does without it
         unresolved = needle | evidence.is_unresolved(self.space, params, cov, n_obs, gain)
-        single = whole_fit(self.family, guide), found.best.local.value, sketch, inputs.reach
-        unresolved |= degeneracy.is_one_component(self.family, self.space, *single)
+        unresolved |= degeneracy.is_one_component(
+            chart, found.best.local.value, sketch, inputs.reach
+        )
         status = first_status(
             (~inputs.valid, Status.INVALID_DATA),
             (~(local.value > -1e25), Status.NOT_CONVERGED),
