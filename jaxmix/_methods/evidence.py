@@ -86,11 +86,9 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
         repeats = (counts - share) * jnp.maximum(heights + _log_resolution(rows), 0.0)
         chance = jnp.where(free, repeats.sum(1) + jnp.maximum(-log_ratio, 0.0), 0.0)
         gain = _gains(family, params, table, reach) - jnp.pad(chance, (0, weight.size - k))
-        # Rival peaks are charged nothing for being narrow down to _VERY_NARROW, so a group pays
-        # only for the rest. One or two values must beat them by the whole of chance, and more.
-        discount = chance + jnp.where(on_few_values, _BEYOND_CHANCE, np.log(_VERY_NARROW))
+        discount = jnp.where(suspect, chance + _BEYOND_CHANCE, 0.0).sum()
         spike = suspect & ((n_values < _ONE_VALUE) | ~(gain[:k] > _BEYOND_CHANCE))
-        return Evidence(gain, jnp.where(suspect, discount, 0.0).sum(), spike.any(), no)
+        return Evidence(gain, discount, spike.any(), no)
 
     evidence = lax.cond(has_small | suspect.any(), judge, lambda: ample)
     return evidence._replace(coarse=(present & (n_values < _TWO_VALUES)).any())

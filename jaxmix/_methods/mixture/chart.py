@@ -20,8 +20,8 @@ from jaxmix._model.table import Table
 class Chart:
     """The point x stands for the space's vector `origin + unit * x`.
 
-    The origin is a rough one-component fit, `centre`, so no tolerance on x has units. The space's first
-    block is the weight, and the family's follow in the family's order.
+    The origin is `centre`, a rough one-component fit, so no tolerance on x has units. The space's
+    first block is the weight, and the family's follow in the family's order.
     """
 
     family: Family
