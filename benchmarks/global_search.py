@@ -1,7 +1,10 @@
 """How often the default search finds the best fit of a random hard mixture.
 
 Each case is compared with the best converged fit, spikes excluded, from two other searches:
-200 random starts drawn here, and 200 of jaxmix's own starts under another seed.
+200 random starts drawn here, and 200 of jaxmix's own starts under another seed. A lone start has
+no rival to lose to, so it may end on a narrow clump that a search ranks lower on purpose. The
+first figure therefore ranks peaks as the search does, and the second by plain log-likelihood.
+planted_groups.py tests the ranking itself.
 
 Usage: python benchmarks/global_search.py [--cases 300] [--seed 0]
 """
@@ -10,10 +13,14 @@ import argparse
 import collections
 import warnings
 
+import jax
 import numpy as np
 from scipy import special
 
 import jaxmix as jm
+from jaxmix._engine.boundary import host
+from jaxmix._methods.evidence import weigh
+from jaxmix._model.table import tabulate
 
 STARTS = 200
 
@@ -59,12 +66,25 @@ def random_start(name, data, k, rng):
     return {"weight": rng.dirichlet(np.ones(k)), **by_moments(name, mean, spread)}
 
 
-def best_of_many(name, data, k, rng):
+def height(fit, data):
+    """The log-likelihood, less the handicap of any narrow component."""
+    with host():
+        evidence = jax.jit(weigh, static_argnums=(0, 1, 4))(
+            fit.family, fit._estimator.space, fit.params, tabulate(data), 0
+        )
+    return fit.loglik - float(evidence.discount)
+
+
+def shortfalls(name, data, k, rng):
+    """How far the default fit lies below the best of many, with and without handicaps."""
     family = getattr(jm, name)()
     fits = [jm.fit(family, data, k, n_init=STARTS, seed=1)]
     for _ in range(STARTS):
         fits.append(jm.fit(family, data, k, init=random_start(name, data, k, rng), n_init=1))
-    return max((fit.loglik for fit in fits if fit.converged), default=-np.inf)
+    default = jm.fit(family, data, k)
+    fits = [default, *(fit for fit in fits if fit.converged)]
+    heights = [height(fit, data) for fit in fits]
+    return np.array([max(heights) - heights[0], max(f.loglik for f in fits) - default.loglik])
 
 
 def cases(count, seed):
@@ -83,13 +103,14 @@ def main():
     warnings.simplefilter("ignore", jm.FitWarning)
     reached = collections.defaultdict(list)
     for name, k, data, rng in cases(args.cases, args.seed):
-        gap = best_of_many(name, data, k, rng) - jm.fit(getattr(jm, name)(), data, k).loglik
-        if gap > 0.01:
-            print(f"missed by {gap:.3f}: {name}, k = {k}", flush=True)
+        gaps = shortfalls(name, data, k, rng)
+        if gaps.max() > 0.01:
+            print(f"missed by {gaps[0]:.3f}, or plainly {gaps[1]:.3f}: {name}, k = {k}", flush=True)
         for key in (name, f"k = {k}", "all"):
-            reached[key].append(gap <= 0.01)
+            reached[key].append(gaps <= 0.01)
     for key, hits in sorted(reached.items()):
-        print(f"{key:12} {sum(hits):3} of {len(hits):3} within 0.01 ({np.mean(hits):.1%})")
+        ranked, plain = np.sum(hits, 0)
+        print(f"{key:12} {ranked:3} of {len(hits):3} within 0.01, or plainly {plain}")
 
 
 if __name__ == "__main__":
