@@ -107,6 +107,17 @@ def test_one_normal_fitted_as_two_is_seldom_ok():
     assert jm.fit_many(NORMAL, x.reshape(-1, 40)[:190], 2, shared="sd").stderr_valid.mean() <= 0.05
 
 
+def test_needles_among_rounded_age_classes_are_flagged():
+    rng = np.random.default_rng(0)
+    age = rng.choice(4, (6, 120), p=[0.15, 0.45, 0.3, 0.1])
+    lengths = (2 * rng.normal(23 + 9 * age, 2.5 + 1.2 * age)).round() / 2
+    with pytest.warns(jm.FitWarning, match="tie the spreads"):
+        fits = jm.fit_many(NORMAL, lengths, 4)
+    has_needle = fits.params["sd"].min(1) < 1
+    assert has_needle.sum() >= 2
+    assert not fits.stderr_valid[has_needle].any()
+
+
 def test_a_distant_tied_group_is_shown():
     with pytest.warns(jm.FitWarning, match="UNBOUNDED"):
         fit = jm.fit(NORMAL, np.append(qn(100, 40, 8).round(), [8.0] * 17), 2)
