@@ -156,10 +156,13 @@ def lr_test(
 
 def _warn_of_spikes(selection: Selection) -> None:
     """Warn if a fit that was passed over as a spike describes the data far better than the best."""
-    scores = selection.table[selection.criterion]
+    best, scores = selection.best, selection.table[selection.criterion]
+    if not best.stderr_valid:  # it has had its own warning
+        return
+    lowest = scores[selection.fits.index(best)]
     for fit, score in zip(selection.fits, scores, strict=True):
         score -= 2 * (fit._extra("spike_lead") - FAR_BEYOND_CHANCE)
-        if score < scores[selection.fits.index(selection.best)] and selection.best.stderr_valid:
+        if score < lowest:
             warn(
                 f"With {fit._estimator.n_components} components, one on a single value fits far "
                 "better than the chosen model, but has no spread to estimate. If that value is "

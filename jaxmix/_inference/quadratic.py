@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmix._engine.batch import Stacked
 from jaxmix._engine.boundary import host
 from jaxmix._engine.covariance import inverse_information
 from jaxmix._engine.estimator import Estimate, Estimator
@@ -32,13 +33,9 @@ def count_failures(estimator: Estimator, estimates: Estimate, datasets: Sequence
         for start in range(0, len(datasets), _CHUNK):
             for members, inputs in estimator.prepare_many(datasets[start : start + _CHUNK]):
                 for i in np.flatnonzero(estimates.status[start + members] == 0):
-                    one = _item(inputs, i), _item(estimates, start + members[i])
+                    one = Stacked(inputs)[i], Stacked(estimates)[start + members[i]]
                     failures += not _passes(estimator, *one)
     return failures
-
-
-def _item(stacked: Any, index: Any) -> Any:
-    return jax.tree.map(lambda a: a[index], stacked)
 
 
 @jax.jit
