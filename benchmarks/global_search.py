@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 import jaxmix as jm
-from jaxmix._engine.boundary import host
+from jaxmix._engine.route import host
 from jaxmix._methods.evidence import weigh
 from jaxmix._model.table import tabulate
 

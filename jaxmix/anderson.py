@@ -20,8 +20,8 @@ from jaxmix._methods.anderson.data import check_classes, check_params, read
 from jaxmix._methods.anderson.estimator import Logistic
 from jaxmix._methods.anderson.likelihood import public_loglik
 from jaxmix._methods.anderson.moments import Moments
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.constraints import Params
-from jaxmix._model.numerics import is_traced
 
 __all__ = [
     "AndersonFit",

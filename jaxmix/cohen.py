@@ -13,15 +13,16 @@ import jax
 import jax.scipy.special
 import numpy as np
 
-from jaxmix._engine.boundary import evaluate, host
+from jaxmix._engine.boundary import evaluate
+from jaxmix._engine.route import host
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._methods.base import as_datasets
 from jaxmix._methods.cohen.algebra import is_bimodal
 from jaxmix._methods.cohen.conditional import Conditional, score_curve
 from jaxmix._methods.cohen.matching import CASES, Matching
 from jaxmix._methods.moments import flag_option, number_option
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import Fault, raise_first, to_numbers
-from jaxmix._model.numerics import is_traced
 
 __all__ = [
     "CohenFit",

@@ -11,7 +11,6 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,12 +22,12 @@ from jaxmix._methods.mixture.options import MAX_COMPONENTS, check_params
 from jaxmix._methods.mpsd.estimator import Split
 from jaxmix._methods.mpsd.groups import check_series
 from jaxmix._methods.mpsd.sizes import moments, ranked_thresholds
+from jaxmix._model.arrays import is_traced, namespace
 from jaxmix._model.columns import Fault, raise_first, to_numbers, whole_number
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import log_terms
 from jaxmix._model.families.base import Family, check_family
 from jaxmix._model.families.tails import find_reach
-from jaxmix._model.numerics import is_traced
 from jaxmix._model.sample import as_sample
 from jaxmix._model.table import Table
 
@@ -198,7 +197,9 @@ def _classified(family: Family, params: Params, table: Table, reach: int) -> Arr
     assert table.exact is not None
     terms = log_terms(family, params, table.exact, reach)
     # The derivative of max() is NaN if XLA rounds the terms differently when it recomputes them.
-    return jnp.take_along_axis(terms, terms.argmax(0)[None], 0)[0] @ table.exact.weights
+    return (
+        namespace(terms).take_along_axis(terms, terms.argmax(0)[None], 0)[0] @ table.exact.weights
+    )
 
 
 def _configure(family: Family, n_components: int, sizes: Any, seed: int) -> Split:

@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxmix as jm
 from jaxmix import lifetest, mpsd
-from jaxmix._engine.boundary import host
 from jaxmix._engine.estimator import Estimate
+from jaxmix._engine.route import host
 from jaxmix._methods import bulk, design
 
 N = 10**9  # far too many to list

@@ -9,7 +9,7 @@ from helpers import B, qe, qn
 from scipy import integrate, optimize, stats
 
 import jaxmix as jm
-from jaxmix._engine.boundary import host
+from jaxmix._engine.route import host
 from jaxmix._methods import design
 
 NORMAL, POISSON = jm.Normal(), jm.Poisson()

@@ -9,7 +9,7 @@ from helpers import qe
 from scipy import optimize, stats
 
 import jaxmix as jm
-from jaxmix._engine.boundary import host
+from jaxmix._engine.route import host
 
 EXPONENTIAL, POISSON = jm.Exponential(), jm.Poisson()
 FAILURES = qe(20, 1)

@@ -1,8 +1,13 @@
 """Many data sets: chunks, threads, executors, and a status for each set that is bad."""
 
 import collections
+import contextlib
 import functools
+import itertools
+import math
 import os
+import queue
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
@@ -10,18 +15,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmix._engine.boundary import host, run, warn
+from jaxmix._engine import route
+from jaxmix._engine.boundary import kind_of, run
 from jaxmix._engine.estimator import Estimate, Estimator
-from jaxmix._engine.lanes import solve_group, strategy_for
-from jaxmix._engine.progress import progress
+from jaxmix._engine.progress import obey, progress
+from jaxmix._engine.route import Demand, Device, host
 from jaxmix._engine.tasks import Runner
+from jaxmix._model.arrays import is_traced, take
 from jaxmix._model.modes import in_numpy
-from jaxmix._model.numerics import is_traced
+from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
 
-# A chunk holds this many data sets or this many numbers, whichever comes first.
-_CHUNK = {"loop": (128, 2**20), "wide": (4096, 2**24)}
-_MANY = 200  # data sets that justify a slower compilation for a faster program
+_IN_FLIGHT = 2  # calls on one accelerator: one runs while the host prepares the next
+_QUEUED = 64  # chunks that an executor is given ahead, since its size is unknown
 
 Part = tuple[np.ndarray, Estimate]
 
@@ -36,7 +42,7 @@ class Stacked(Sequence[Any]):
         return len(jax.tree.leaves(self.tree)[0])
 
     def __getitem__(self, index: Any) -> Any:
-        part = jax.tree.map(lambda a: a[index], self.tree)
+        part = take(self.tree, index)
         return part if isinstance(index, int | np.integer) else Stacked(part)
 
     def __iter__(self) -> Iterator[Any]:
@@ -66,31 +72,81 @@ def run_many(
     if devices is not None and not (isinstance(devices, Sequence) and devices):
         raise ValueError(f"devices must be a list such as jax.devices(), not {devices!r}")
     total = len(datasets) if isinstance(datasets, Sized) else total
-    workers = 1 if devices else _cores()
-    most, room = _CHUNK[strategy_for(devices)]
-    if total is not None and strategy_for(devices) == "loop":
-        most = min(most, max(1, -(-total // (2 * workers))))
-    chunks = _chunks(datasets, most * len(devices or [None]), room)
+    places = _places(devices)
+    limits = route.limits_of(places[0])
+    # Every worker gets a chunk, and an executor's unknown number of workers a few more.
+    shares = len(places) * (1 if executor is None else 2)
+    most = limits.sets if total is None else _even_share(total, shares, limits.sets)
+    chunks = _chunks(datasets, most, limits.numbers)
     if not quiet:
         chunks = _warning_of_slips(estimator, chunks)
-    with ThreadPoolExecutor(workers) as threads:
-        window = 2 * workers if executor is None else max(64, 2 * workers)
-        task = functools.partial(solve_chunk, estimator, devices, total is None or total >= _MANY)
-        solved = _stream(executor or threads, window, task, chunks)
-        parts = list(progress(solved, total, "fitting"))
-    if not parts:
+    ahead = list(itertools.islice(chunks, 2))
+    if not ahead:
         raise ValueError("there are no data sets to fit")
+    sets = total or (math.inf if ahead[1:] else len(ahead[0]))
+    demand = route.demand(kind_of(estimator, _size(ahead[0][0]).bit_length()), sets)
+    task = functools.partial(solve_chunk, estimator, demand._replace(insists=bool(devices)))
+    with _threads(len(places)) as threads:
+        if executor is None:
+            task = functools.partial(_on_a_free_place, _queue_of(places), task)
+        window = 2 * len(places) if executor is None else max(_QUEUED, 2 * len(places))
+        solved = _stream(executor or threads, window, task, itertools.chain(ahead, chunks))
+        parts = list(progress(solved, total, "fitting"))
     estimate = _assemble(estimator, parts)
     if not quiet:
         _warn_flagged(estimator, estimate.status, datasets)
     return estimate
 
 
-def solve_chunk(estimator: Estimator, devices: Any, many: bool, chunk: Sequence[Any]) -> list[Part]:
+def solve_chunk(estimator: Estimator, demand: Demand, chunk: Sequence[Any]) -> list[Part]:
     """The work of one task: estimates, with their positions, for the good sets of a chunk."""
     with host():
         groups = estimator.prepare_many(chunk)
-        return [(g.members, solve_group(estimator, g.inputs, devices, many)) for g in groups]
+        return [(group.members, estimator.solve_many(group.inputs, demand)) for group in groups]
+
+
+def _places(devices: Sequence[Device] | None) -> list[Device]:
+    """A device for each worker thread."""
+    devices = [device for device in devices or () if route.has_float64(device)]
+    devices = devices or [route.chosen_device()]
+    each = _IN_FLIGHT if route.is_accelerator(devices[0]) else -(-_cores() // len(devices))
+    return devices * each
+
+
+def _even_share(total: int, workers: int, most: int) -> int:
+    """The size of equal chunks, no larger than `most`, that keep the workers equally busy."""
+    rounds = max(1, -(-total // (workers * most)))
+    return max(1, -(-total // (workers * rounds)))
+
+
+def _queue_of(places: list[Device]) -> queue.SimpleQueue[Device]:
+    free: queue.SimpleQueue[Device] = queue.SimpleQueue()
+    for place in places:
+        free.put(place)
+    return free
+
+
+def _on_a_free_place(
+    free: queue.SimpleQueue[Device], task: Callable[[Any], list[Part]], chunk: Sequence[Any]
+) -> list[Part]:
+    device = free.get()
+    try:
+        with host(device):
+            return task(chunk)
+    finally:
+        free.put(device)
+
+
+@contextlib.contextmanager
+def _threads(count: int) -> Iterator[Executor]:
+    """Threads that are told to give up, and are not waited for, if the caller is interrupted."""
+    stop = threading.Event()
+    threads = ThreadPoolExecutor(count, initializer=obey, initargs=(stop,))
+    try:
+        yield threads
+    finally:
+        stop.set()
+        threads.shutdown(wait=False, cancel_futures=True)
 
 
 def _cores() -> int:
@@ -212,7 +268,7 @@ def _no_estimates(estimator: Estimator) -> Estimate:
     size = sum(int(np.prod(block.shape)) for block in estimator.space.blocks)
     none = np.zeros(0)
     return Estimate(
-        params, params, np.zeros((0, size, size)), none, none.astype(np.int32), none, {}
+        params, params, np.zeros((0, size, size)), none, none.astype(np.int32), none, None
     )
 
 

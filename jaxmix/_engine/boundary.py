@@ -1,26 +1,19 @@
 """The host boundary: the one place that tells concrete calls from traced ones."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmix._engine.estimator import Estimate, Estimator
-from jaxmix._engine.lanes import solve_group
-from jaxmix._model.modes import usual_promotion
-from jaxmix._model.notices import warn as warn
-from jaxmix._model.numerics import epsilon, is_traced
+from jaxmix._engine.estimator import Estimate, Estimator, signature
+from jaxmix._engine.route import demand, host
+from jaxmix._model.arrays import is_traced, stacked, take
+from jaxmix._model.modes import usual_arithmetic
+from jaxmix._model.notices import warn
+from jaxmix._model.numerics import epsilon
 from jaxmix._model.status import Status
-
-
-@contextlib.contextmanager
-def host() -> Iterator[None]:
-    """Compute at once and in float64, whatever the caller's mode; local to the thread."""
-    with jax.core.eval_context(), jax.enable_x64(True), usual_promotion():
-        yield
 
 
 def run(estimator: Estimator, data: Any) -> Estimate:
@@ -33,12 +26,12 @@ def run(estimator: Estimator, data: Any) -> Estimate:
         warn_of_slips(estimator, data)
     if is_traced((estimator, data)):
         _note_precision()
-        with usual_promotion():
+        with usual_arithmetic():
             return _solve_traced(estimator, estimator.trace(data))
     with host():
-        inputs = jax.tree.map(lambda a: np.asarray(a)[None], estimator.prepare(data))
-        estimate = jax.tree.map(lambda a: a[0], solve_group(estimator, inputs))
-        estimate = estimator.finish(estimate, data)
+        inputs = stacked(estimator.prepare(data))
+        estimates = estimator.solve_many(inputs, demand(kind_of(estimator, signature(inputs)), 1))
+        estimate = estimator.finish(take(estimates, 0), data)
     status = Status(int(estimate.status))
     if status != Status.OK:
         warn(f"{status.name}: {status.message}")
@@ -49,11 +42,16 @@ def evaluate(function: Callable[..., Any], *args: Any) -> Any:
     """Call a pure function: traced as it is, or on the host with NumPy results."""
     if is_traced(args):
         _note_precision()
-        with usual_promotion():
+        with usual_arithmetic():
             return function(*args)
     with host():
         result = function(*jax.tree.map(_widen, args))
         return result if is_traced(result) else jax.tree.map(lambda a: np.array(a)[()], result)
+
+
+def kind_of(estimator: Estimator, size: Hashable) -> Hashable:
+    """What makes two calls the same work, so that one compiled program would serve both."""
+    return jax.tree.structure(estimator), size
 
 
 def slips_in(estimator: Estimator, data: Any) -> list[str]:

@@ -1,21 +1,19 @@
 """Covariance on the natural scale, and what the curvature says about a peak."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from jaxmix._engine.linear import invert
 from jaxmix._engine.newton import Local, tolerance
-from jaxmix._model.constraints import Params, flatten
+from jaxmix._model.arrays import Array, constant, diagonal, namespace
 from jaxmix._model.numerics import epsilon
 from jaxmix._model.status import Status
 
 # Thresholds in unconstrained coordinates, where 1 is a factor of e or the data's own spread.
-_WEAK_STDERR = 8.0
-_FAR = 5.0
+_WEAK_STDERR = 8.0  # an interval that spans a factor of 10¹³ says nothing
+FLAT_STDERR = 100.0  # of a coordinate that nothing determines
+_FAR = 5.0  # a flat coordinate beyond this has walked out to its boundary
 
 
 class Curvature(NamedTuple):
@@ -28,39 +26,42 @@ class Curvature(NamedTuple):
 
 def inverse_information(local: Local) -> Array:
     """The inverse of the information; a flat direction gets a huge variance, not NaN."""
-    unit = lax.stop_gradient(lax.rsqrt(local.scale + 1))
-    unit = unit * unit[:, None]
-    ridge = 4 * epsilon() * jnp.eye(unit.shape[0])
+    unit = constant(1 / namespace(local.scale).sqrt(local.scale + 1))
+    unit = unit[..., None] * unit[..., None, :]
+    ridge = 4 * epsilon() * np.eye(unit.shape[-1], dtype=unit.dtype)
     return invert(local.information * unit + ridge) * unit
 
 
-def assess(constrain: Callable[[Array], Params], x: Array, local: Local) -> Curvature:
+def assess(jacobian: Array, x: Array, local: Local) -> Curvature:
     """Carry the inverse information at the peak `x` to the parameters, and judge it.
 
-    The likelihood is flat along a coordinate that has walked out to its boundary, and also
-    along one that the data do not determine; distance from the origin tells them apart.
+    `jacobian` is that of the flattened parameters in x. The likelihood is flat along a
+    coordinate that has walked out to its boundary, and also along one that the data do not
+    determine; distance from the origin tells them apart.
     """
     inverse = inverse_information(local)
-    jacobian = jax.jacfwd(lambda x: flatten(constrain(x)))(x)
-    variance = jnp.diag(inverse)
+    variance = diagonal(inverse)
     weak = ~((variance > 0) & (variance < _WEAK_STDERR**2))
-    flat = ~((variance > 0) & (variance < min(1e4, 0.01 / tolerance())))
-    boundary = flat & (jnp.abs(x) > _FAR)
-    cov = jacobian @ inverse @ jacobian.T
-    underflow = (jacobian != 0).any(1) & (jnp.diag(cov) == 0)  # in extreme units
+    # An ascent to a boundary stops at a variance of about 1 / tolerance, which float32 makes small.
+    flat = ~((variance > 0) & (variance < min(FLAT_STDERR**2, 0.01 / tolerance())))
+    boundary = flat & (abs(x) > _FAR)
+    cov = jacobian @ inverse @ jacobian.mT
+    tiny = namespace(cov).finfo(cov.dtype).tiny
+    underflow = (jacobian != 0).any(-1) & (abs(diagonal(cov)) < tiny)  # in extreme units
     status = first_status(
-        (boundary.any(), Status.BOUNDARY),
-        (flat.any(), Status.SINGULAR),
-        (weak.any(), Status.WEAKLY_IDENTIFIED),
-        (underflow.any(), Status.SINGULAR),
+        (boundary.any(-1), Status.BOUNDARY),
+        (flat.any(-1), Status.SINGULAR),
+        (weak.any(-1), Status.WEAKLY_IDENTIFIED),
+        (underflow.any(-1), Status.SINGULAR),
     )
-    doubtful = ((jacobian != 0) & weak).any(1) | (status == Status.SINGULAR)
-    return Curvature(cov, status, doubtful)
+    doubtful = ((jacobian != 0) & weak[..., None, :]).any(-1)
+    return Curvature(cov, status, doubtful | (status == Status.SINGULAR.value)[..., None])
 
 
-def first_status(*cases: tuple[Array, Status], otherwise: Array | Status = Status.OK) -> Array:
-    """The status of the first case that holds."""
-    status = jnp.asarray(otherwise, dtype=jnp.int32)
+def first_status(*cases: tuple[Any, Any], otherwise: Any = Status.OK) -> Array:
+    """The status of the first case (holds, status) that holds."""
+    xp = namespace(otherwise, *(part for case in cases for part in case))
+    status = xp.asarray(otherwise, dtype=np.int32)
     for holds, verdict in reversed(cases):
-        status = jnp.where(holds, jnp.int32(verdict), status)
+        status = xp.where(holds, xp.asarray(verdict, dtype=np.int32), status)
     return status

@@ -1,31 +1,44 @@
-"""The contract between a method and the engine."""
+"""The contracts between a method and the engine, and the estimate that they yield.
+
+A method is an `Estimator`. It is also `Resampled`, `Profiled` or `Exchangeable` where those
+apply, and inference is written once against them.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmix._engine.maximize import Likelihood
+from jaxmix._engine.lanes import one_by_one
+from jaxmix._engine.likelihood import Autodiff, Likelihood, Surface
+from jaxmix._engine.route import WORTH_COMPILING, Demand
+from jaxmix._model.arrays import Array, diagonal, namespace, select
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.status import UNSOLVED, Status
 
 Replicates = tuple[Params, Params]  # the parameters and the errors of stacked refits
 
+# The work of a method that solves one data set at a time: so many evaluations for each number in
+# its inputs, and an overhead under which NumPy fits a couple of hundred sets in a compilation.
+_PER_NUMBER, _PER_SET = 40, WORTH_COMPILING / 200
+
 
 class Estimate(NamedTuple):
-    """What every estimator computes; `extras` holds the arrays that are special to one."""
+    """What every estimator computes. In a batch, each array has a leading axis."""
 
     params: Params
     stderr: Params
-    cov: Any
-    loglik: Any
-    status: Any
-    n_obs: Any
-    extras: dict[str, Any]
+    cov: Array
+    loglik: Array
+    status: Array
+    n_obs: Array
+    extras: Any  # the estimator's own `Extras`; None in a batch whose every set was bad
+
+
+class NoExtras(NamedTuple):
+    """The extras of an estimator that has none."""
 
 
 class Group(NamedTuple):
@@ -40,21 +53,12 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-class Estimator:
-    """A method with its options: a frozen dataclass, registered as a pytree.
+class Reader:
+    """How a method reads its data.
 
     `data` is one data set as the user sees it, a pytree with one row per observation. `inputs`
-    is that data set as `solve` reads it. The engine supplies the host boundary and batches;
-    the second group of methods lets inference be written once.
+    is that data set as the method solves it.
     """
-
-    # Whether a fit is many tiny operations, so that a large batch gains from `as_one_kernel`.
-    is_small: ClassVar[bool] = False
-
-    @property
-    def space(self) -> Space:
-        """The parameters: names, shapes, ranges and which of them are free."""
-        raise NotImplementedError
 
     def convert(self, data: Any) -> Any:
         """The user's input, concrete or traced, as one data set."""
@@ -68,20 +72,12 @@ class Estimator:
         """Inputs from traced data, in pure JAX; `solve` reports bad data as INVALID_DATA."""
         raise NotImplementedError
 
-    def solve(self, inputs: Any, differentiable: bool) -> Estimate:
-        """The pure estimator. Derivatives are needed only if `differentiable`."""
-        raise NotImplementedError
-
     def slips(self, data: Any) -> Iterable[tuple[Any, str]]:
         """Likely mistakes in concrete data that can still be fitted, each with its warning.
 
         `data` is a data set, converted or not, or stacked ones, which get a verdict each.
         """
         return ()
-
-    def finish(self, estimate: Estimate, data: Any) -> Estimate:
-        """Host work on one fit, such as removing the padding from its extras."""
-        return estimate
 
     def prepare_many(self, datasets: Sequence[Any]) -> Iterator[Group]:
         """Inputs for the data sets that can be fitted, grouped by shape."""
@@ -96,31 +92,39 @@ class Estimator:
             members, inputs = zip(*group, strict=True)
             yield Group(np.array(members), jax.tree.map(lambda *a: np.stack(a), *inputs))
 
-    def likelihood(self, inputs: Any) -> Likelihood | None:
-        """The likelihood to profile; None if the estimator maximises no true likelihood."""
-        return None
 
-    def rivals(self, inputs: Any, estimate: Estimate) -> list[Params]:
-        """Other peaks of the likelihood, which a confidence region may include."""
-        return []
+class Estimator(Reader):
+    """A method with its options: a frozen dataclass, registered as a pytree."""
 
-    def restart(self, params: Params) -> Self:
-        """This estimator started from `params`, so that a refit tracks the same solution."""
-        return self
+    Extras: ClassVar[Any] = NoExtras  # a NamedTuple of the arrays that are special to the method
 
-    def settled(self, estimate: Estimate) -> Self:
-        """This estimator with whatever its likelihood needs to know of `estimate`."""
-        return self
+    @property
+    def space(self) -> Space:
+        """The parameters: names, shapes, ranges and which of them are free."""
+        raise NotImplementedError
 
-    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
-        """Refits relabelled to match `estimate`."""
-        return replicates
+    def solve(self, inputs: Any, differentiable: bool) -> Estimate:
+        """The pure estimator, for inputs in NumPy or in JAX. Derivatives are needed only if asked."""
+        raise NotImplementedError
+
+    def solve_many(self, inputs: Any, demand: Demand) -> Estimate:
+        """NumPy estimates for stacked inputs."""
+        numbers = sum(leaf[0].size for leaf in jax.tree.leaves(inputs))
+        return one_by_one(_solve, self, inputs, demand.route(_PER_NUMBER * numbers + _PER_SET))
+
+    def finish(self, estimate: Estimate, data: Any) -> Estimate:
+        """Host work on one fit, such as removing the padding from its extras."""
+        return estimate
+
+
+class Resampled(Estimator):
+    """A method that can be bootstrapped, and has sandwich errors."""
 
     def frequencies(self, data: Any) -> np.ndarray:
         """The weight of each row."""
         raise NotImplementedError
 
-    def reweight(self, data: Any, weights: Any) -> Any:
+    def reweight(self, data: Any, weights: Array) -> Any:
         """The same rows with other weights, which may be traced."""
         raise NotImplementedError
 
@@ -131,6 +135,34 @@ class Estimator:
     def simulate(self, estimate: Estimate, data: Any, rng: np.random.Generator) -> Iterator[Any]:
         """Endless data sets drawn from the fitted model, under the design of `data`."""
         raise NotImplementedError
+
+    def restart(self, params: Params) -> Self:
+        """This estimator started from `params`, so that a refit tracks the same solution."""
+        return self
+
+
+class Profiled(Estimator):
+    """A method that maximises a true likelihood. It defines either of these two."""
+
+    def likelihood(self, inputs: Any, estimate: Estimate) -> Likelihood:
+        """The likelihood of one fit, in pure JAX."""
+        raise NotImplementedError
+
+    def surface(self, inputs: Any, estimates: Estimate) -> Surface:
+        """The likelihoods of stacked fits."""
+        return Autodiff(self, inputs, estimates)
+
+
+class Exchangeable(Estimator):
+    """A method whose components may swap places from one refit to the next."""
+
+    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
+        """Refits relabelled to match `estimate`."""
+        raise NotImplementedError
+
+
+def _solve(estimator: Estimator, inputs: Any) -> Estimate:
+    return estimator.solve(inputs, False)
 
 
 def signature(inputs: Any) -> Any:
@@ -156,9 +188,9 @@ def report(
     n_obs: Array,
     *,
     doubtful: Array | None = None,
-    extras: dict[str, Any] | None = None,
+    extras: tuple[Any, ...] = NoExtras(),  # noqa: B008
 ) -> Estimate:
-    """An estimate in which whatever cannot be trusted is NaN.
+    """An estimate, or a stack of them, in which whatever cannot be trusted is NaN.
 
     Any status but OK and UNRESOLVED removes the standard errors: those marked `doubtful`, or all
     of them. Held parameters keep an error of zero. Bad data and missing roots remove the
@@ -168,19 +200,20 @@ def report(
     def has_errors(status: Array) -> Array:
         return (status == Status.OK.value) | (status == Status.UNRESOLVED.value)
 
-    broken = ~(jnp.isfinite(loglik) & jnp.isfinite(sum(p.sum() for p in params.values())))
-    status = jnp.where(is_solved(status) & jnp.isnan(loglik), Status.NOT_CONVERGED.value, status)
-    status = jnp.where(has_errors(status) & broken, Status.NOT_CONVERGED.value, status)
-    variance = jnp.diag(cov)
-    free = np.concatenate([block.varies for block in space.sorted_blocks])
-    unusable = free & ~((variance >= 0) & (variance < jnp.inf))
-    status = jnp.where(has_errors(status) & unusable.any(), Status.SINGULAR.value, status)
-    marked = True if doubtful is None else doubtful | unusable | ~doubtful.any()
+    xp, free, variance = namespace(cov, loglik, status), space.varies, diagonal(cov)
+    broken = ~(xp.isfinite(loglik) & xp.isfinite(space.flatten(params)).all(-1))
+    failed = (is_solved(status) & xp.isnan(loglik)) | (has_errors(status) & broken)
+    status = xp.where(failed, Status.NOT_CONVERGED.value, status)
+    unusable = free & ~((variance >= 0) & (variance < np.inf))
+    status = xp.where(has_errors(status) & unusable.any(-1), Status.SINGULAR.value, status)
+    marked = True if doubtful is None else doubtful | unusable | ~doubtful.any(-1, keepdims=True)
     void = (status == Status.INVALID_DATA.value) | (status == Status.NO_SOLUTION.value)
-    lost = (~has_errors(status) & (marked | ~is_solved(status)) & free) | void
+    lost = ~has_errors(status[..., None]) & (marked | ~is_solved(status[..., None])) & free
+    lost |= void[..., None]
     positive = free & ~lost & (variance > 0)
-    stderr = jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1.0)), 0.0)
-    cov = jnp.where(lost | lost[:, None], jnp.nan, jnp.where(free & free[:, None], cov, 0.0))
-    params, loglik = jax.tree.map(lambda a: jnp.where(void, jnp.nan, a), (params, loglik))
-    errors = space.unflatten(jnp.where(lost, jnp.nan, stderr))
-    return Estimate(params, errors, cov, loglik, status.astype(jnp.int32), n_obs, extras or {})
+    stderr = xp.where(positive, xp.sqrt(xp.where(positive, variance, 1.0)), 0.0)
+    cov = xp.where(free & free[:, None], cov, 0.0)
+    cov = xp.where(lost[..., None] | lost[..., None, :], np.nan, cov)
+    params, loglik = jax.tree.map(lambda a: select(void, np.nan, a), (params, loglik))
+    errors = space.unflatten(xp.where(lost, np.nan, stderr))
+    return Estimate(params, errors, cov, loglik, status.astype(np.int32), n_obs, extras)

@@ -1,111 +1,142 @@
-"""Running one compiled estimator over stacked data sets, on one device or several."""
+"""Running one pure function over many inputs, by any route."""
 
 import functools
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax import lax
 
-from jaxmix._engine import compiler
-from jaxmix._engine.estimator import Estimate, Estimator
+from jaxmix._engine import route as routes
+from jaxmix._engine.progress import checkpoint
+from jaxmix._engine.route import Route, pad_stack
+from jaxmix._model.arrays import Array, Result, Tree, join, namespace, stacked, take
 
-# Data sets per call, at most, and the numbers that a call may hold, by strategy.
-_LANES = {"loop": (128, 2**18), "wide": (4096, 2**24)}
-
-
-def strategy_for(devices: Sequence[Any] | None) -> str:
-    """A CPU loops, so that no fit waits for a slower one; an accelerator maps wide."""
-    return "loop" if (devices or jax.devices())[0].platform == "cpu" else "wide"
+# A compiled call cannot be interrupted, so each is given about this many seconds of work.
+_SECONDS_A_CALL = 0.25
 
 
-def solve_group(
-    estimator: Estimator, inputs: Any, devices: Sequence[Any] | None = None, many: bool = False
-) -> Estimate:
-    """NumPy estimates for stacked inputs.
+def side_by_side(
+    function: Callable[..., Result],
+    sets: object,
+    jobs: tuple[Any, ...],
+    route: Route,
+    evaluations: int,
+) -> Result:
+    """`function(data, *arguments)` for jobs (owner, *arguments), with `data` the owners' sets.
 
-    Every call is padded to a fixed number of lanes, and the loop skips the unused ones, so on
-    a CPU single fits and small batches share one compiled program. If `many` fits are to come,
-    a slower compilation buys a faster program.
+    The function takes a first axis of lanes, and so many `evaluations` for each.
     """
-    leaves = jax.tree.leaves(inputs)
-    count, strategy = len(leaves[0]), strategy_for(devices)
-    most, room = _LANES[strategy]
-    lanes = min(most, max(1, room // sum(leaf[0].size for leaf in leaves)))
-    shards = len(devices) if devices else 1
-    if strategy == "wide":
-        lanes = min(lanes, 1 << (-(-count // shards) - 1).bit_length())
-    program = _program(strategy, tuple(devices) if devices else None, many and estimator.is_small)
-    parts = []
-    for start in range(0, count, lanes * shards):
-        used = min(lanes * shards, count - start)
-        # Deal the data sets to the devices in turn, so that all of them have work.
-        slots = np.arange(used) % shards * lanes + np.arange(used) // shards
-        fill = functools.partial(_fill, start=start, slots=slots, size=lanes * shards)
-        loads = np.bincount(np.arange(used) % shards, minlength=shards)
-        parts.append((program(estimator, jax.tree.map(fill, inputs), loads), slots))
-    taken = [jax.tree.map(functools.partial(_take, slots=slots), part) for part, slots in parts]
-    return jax.tree.map(lambda *a: np.concatenate(a), *taken)
+    count = len(jobs[0])
+
+    def inputs(part: Any) -> tuple[Any, ...]:
+        owner, *arguments = take(jobs, part)
+        return take(sets, owner), *arguments
+
+    if namespace(*jax.tree.leaves((sets, jobs))) is jnp:
+        return function(*inputs(slice(None)))
+    lanes, results = route.lanes(evaluations), []
+    if route.device is not None:
+        program = _jitted(function)
+        lanes = affordable(lambda n: program.lower(*inputs(np.zeros(n, int))), lanes, route)
+    for start in range(0, count, lanes):
+        checkpoint()
+        if route.device is None:
+            results.append(function(*inputs(slice(start, start + lanes))))
+        else:
+            whole = start + lanes <= count
+            part = slice(start, start + lanes) if whole else np.arange(start, start + lanes) % count
+            with jax.default_device(route.device):
+                results.append(jax.tree.map(np.asarray, program(*inputs(part))))
+    return take(join(results), slice(count))
 
 
-def _fill(leaf: np.ndarray, start: int, slots: np.ndarray, size: int) -> np.ndarray:
-    chunk = leaf[start : start + slots.size]
-    if slots.size == size and (np.diff(slots) == 1).all():
-        return chunk
-    source = np.zeros(size, dtype=int)
-    source[slots] = np.arange(slots.size)
-    return chunk[source]
+def one_by_one(
+    function: Callable[[Any, Tree], Result], shared: object, stack: Tree, route: Route
+) -> Result:
+    """`function(shared, item)` for each item of a NumPy stack; it takes one item at a time.
+
+    A CPU loops, so that no item waits for a slower one, and an accelerator maps wide.
+    """
+    count, results = len(jax.tree.leaves(stack)[0]), []
+    if route.device is None:
+        for i in range(count):
+            checkpoint()
+            found = function(shared, jax.tree.map(lambda a, i=i: a[i, ...], stack))
+            results.append(stacked(found))
+        return join(results)
+
+    def padded(start: int, lanes: int) -> Tree:
+        return jax.tree.map(lambda leaf: pad_stack(leaf[start : start + lanes], lanes), stack)
+
+    is_wide, numbers = (
+        routes.is_accelerator(route.device),
+        sum(a[0].size for a in jax.tree.leaves(stack)),
+    )
+    program, limits = _wide if is_wide else _loop, routes.limits_of(route.device)
+    lanes = max(1, min(route.sets, limits.lanes, limits.numbers // numbers))
+    lanes = affordable(lambda n: program.lower(function, shared, padded(0, n), 0), lanes, route)
+    pace, start = Pace(1), 0
+    while start < count:
+        checkpoint()
+        used = min(lanes, count - start, lanes if is_wide else pace.steps)
+        with jax.default_device(route.device):
+            found = program(function, shared, padded(start, lanes), used)
+        results.append(take(jax.tree.map(np.asarray, found), slice(used)))
+        pace.took(used)
+        start += used
+    return join(results)
 
 
-def _take(leaf: Array, slots: np.ndarray) -> np.ndarray:
-    return np.asarray(leaf)[slots]
+def affordable(lower: Callable[[int], Any], lanes: int, route: Route) -> int:
+    """The lanes, or fewer if their program would exceed an accelerator's budget of memory."""
+    while lanes > 1 and routes.is_accelerator(route.device):
+        with jax.default_device(route.device):
+            plan = lower(lanes).compile().memory_analysis()
+        if plan is None or plan.temp_size_in_bytes <= routes.MEMORY_BUDGET:
+            break
+        fitting = lanes * routes.MEMORY_BUDGET // plan.temp_size_in_bytes
+        lanes = 1 << max(fitting.bit_length() - 1, 0)
+    return lanes
 
 
-@jax.jit
-def _solve_one(estimator: Estimator, inputs: Any) -> Estimate:
-    return estimator.solve(inputs, False)
+class Pace:
+    """How many steps the next compiled call may take. It never changes a result."""
 
+    def __init__(self, steps: int) -> None:
+        self.steps, self._since = steps, time.monotonic()
 
-def _loop(estimator: Estimator, inputs: Any, loads: Array) -> Estimate:
-    lanes = len(jax.tree.leaves(inputs)[0])
-
-    def solve(i: Any) -> Estimate:
-        one = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), inputs)
-        return _solve_one(estimator, one)
-
-    def fit(i: Array, results: Estimate) -> Estimate:
-        return jax.tree.map(
-            lambda a, new: lax.dynamic_update_index_in_dim(a, new, i, 0), results, solve(i)
-        )
-
-    shapes = jax.eval_shape(solve, 0)
-    empty = jax.tree.map(lambda s: jnp.zeros((lanes, *s.shape), s.dtype), shapes)
-    return lax.fori_loop(0, loads[0], fit, empty)
-
-
-def _wide(estimator: Estimator, inputs: Any, loads: Array) -> Estimate:
-    return jax.vmap(_solve_one, in_axes=(None, 0))(estimator, inputs)
+    def took(self, steps: int) -> None:
+        """Learn from a call that has just ended."""
+        started, self._since = self._since, time.monotonic()
+        self.steps = max(1, int(steps * _SECONDS_A_CALL / max(self._since - started, 1e-4)))
 
 
 @functools.cache
-def _program(
-    strategy: str, devices: tuple[Any, ...] | None, one_kernel: bool
-) -> Callable[..., Estimate]:
-    body: Callable[..., Estimate] = _loop if strategy == "loop" else _wide
-    if one_kernel and strategy == "loop":
-        body = functools.partial(compiler.as_one_kernel, body)
-    if devices:
-        split = PartitionSpec("batch")
-        # With check_vma on, JAX would sum across devices any gradient taken at a common start.
-        body = jax.shard_map(
-            body,
-            mesh=Mesh(np.array(devices), ("batch",)),
-            in_specs=(PartitionSpec(), split, split),
-            out_specs=split,
-            check_vma=False,
-        )
-    options = compiler.options(one_kernel) if strategy == "loop" else {}
-    return jax.jit(body, compiler_options=options)
+def _jitted(function: Callable[..., Any]) -> Any:
+    return jax.jit(function)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _loop(function: Callable[..., Result], shared: object, stack: object, used: Array) -> Result:
+    """The padding beyond `used` items is skipped, so any number of them share a program."""
+    lanes, function = len(jax.tree.leaves(stack)[0]), _jitted(function)
+
+    def item(i: Any) -> object:
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), stack)
+
+    def fill(i: Array, results: Result) -> Result:
+        new = function(shared, item(i))
+        return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0), results, new)
+
+    shapes = function.eval_shape(shared, item(0))
+    empty = jax.tree.map(lambda s: jnp.zeros((lanes, *s.shape), s.dtype), shapes)
+    return lax.fori_loop(0, used, fill, empty)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _wide(function: Callable[..., Result], shared: object, stack: object, used: Array) -> Result:
+    return jax.vmap(function, (None, 0))(shared, stack)

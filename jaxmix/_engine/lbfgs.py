@@ -3,14 +3,27 @@
 import warnings
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmix._model.numerics import epsilon
 
+SOLVERS = ("newton", "lbfgs")
 
-def lbfgs(value_and_gradient: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
-    """The point where a quasi-Newton ascent from `start` ends."""
+
+def check_solver(solver: str) -> str:
+    """Return `solver` if it is known."""
+    if solver not in SOLVERS:
+        raise ValueError(f"solver is {solver!r}; it must be one of {SOLVERS}")
+    return solver
+
+
+def lbfgs(objective: Callable[[Array], Array], start: Array) -> Array:
+    """Where a quasi-Newton ascent from `start` ends. Newton's method then judges that point."""
+    if not start.size:
+        return start
+    value_and_gradient = jax.value_and_grad(objective)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # its own notice, on import
         import jaxopt

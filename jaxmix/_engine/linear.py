@@ -1,54 +1,92 @@
-"""Small symmetric linear systems.
+"""Stacks of small symmetric linear systems.
 
-Elimination is written out for small matrices: a call to LAPACK would cost more than the
-arithmetic, and would stop XLA from compiling a whole fit as one kernel.
+Under JAX, elimination is written out, with the stack on the last axis so that it vectorises: a
+call to LAPACK for each matrix would cost ten times the arithmetic.
 """
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
-_SMALL = 32
+from jaxmix._model.arrays import Array, namespace
+
+_SMALL = 32  # rows of a matrix, beyond which LAPACK's blocked routines are the quicker
 
 
-def solve_definite(matrices: Array, right: Array) -> tuple[Array, Array]:
-    """Solutions for a stack of symmetric matrices, and which of them are positive definite."""
-    right = jnp.broadcast_to(right, (len(matrices), *right.shape))
-    if matrices.shape[-1] <= _SMALL:
-        return _eliminate(matrices, right)
-    factors = jnp.linalg.cholesky(matrices)
-    return jax.scipy.linalg.cho_solve((factors, True), right), ~jnp.isnan(factors[:, -1, -1])
+class Shifted:
+    """The systems (matrix + shift * I) x = right, for many shifts of the same matrices."""
+
+    def __init__(self, matrices: Array) -> None:
+        self.matrices = matrices
+        # In NumPy each call costs more than its arithmetic, and one decomposition serves all.
+        self.spectrum = np.linalg.eigh(matrices) if namespace(matrices) is np else None
+
+    def is_definite(self, shift: Array) -> Array:
+        """Whether each matrix is positive definite after its shift."""
+        if self.spectrum is not None:
+            return self.spectrum.eigenvalues[..., 0] + shift > 0
+        return self.solve(shift, jnp.zeros((*self.matrices.shape[:-1], 0)))[1]
+
+    def solve(self, shifts: Array, right: Array) -> tuple[Array, Array]:
+        """The solutions, and `is_definite`. The shifts may have an extra first axis."""
+        if self.spectrum is not None:
+            values, axes = self.spectrum
+            values = values + shifts[..., None]
+            return axes @ (axes.mT @ right / values[..., None]), values[..., 0] > 0
+        size = self.matrices.shape[-1]
+        matrices = self.matrices + shifts[..., None, None] * np.eye(size, dtype=self.matrices.dtype)
+        right = jnp.broadcast_to(right, (*matrices.shape[:-1], right.shape[-1]))
+        if size <= _SMALL:
+            return _eliminate(matrices, right)
+        factors = jnp.linalg.cholesky(matrices)
+        solved = jax.scipy.linalg.cho_solve((factors, True), right) if right.size else right
+        return solved, ~jnp.isnan(factors[..., -1, -1])
+
+
+def invert(matrices: Array) -> Array:
+    """Inverses of symmetric matrices that are positive definite, or nearly; NaN if singular."""
+    if namespace(matrices) is jnp:
+        return _invert(matrices)
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:  # NumPy gives up on the whole stack
+        singular = np.linalg.slogdet(matrices).sign == 0
+        return np.linalg.inv(np.where(singular[..., None, None], np.nan, matrices))
 
 
 @jax.custom_jvp
-def invert(matrix: Array) -> Array:
-    """The inverse of a symmetric matrix that is positive definite, or nearly so."""
-    if not matrix.size:
-        return matrix
-    if len(matrix) > _SMALL:
-        return jnp.linalg.inv(matrix)
-    return _eliminate(matrix[None], jnp.eye(len(matrix), dtype=matrix.dtype)[None])[0][0]
+def _invert(matrices: Array) -> Array:
+    size = matrices.shape[-1]
+    if not 0 < size <= _SMALL:
+        return jnp.linalg.inv(matrices) if size else matrices
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)
+    return _eliminate(matrices, identity)[0]
 
 
-@invert.defjvp
+@_invert.defjvp
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = invert(*primals)
-    return inverse, -inverse @ tangents[0] @ inverse
+    inverse = _invert(*primals)
+    # This rule is traced later, under the caller's own precision.
+    half = jnp.matmul(inverse, tangents[0], precision="highest")
+    return inverse, -jnp.matmul(half, inverse, precision="highest")
 
 
 def _eliminate(matrices: Array, right: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination without pivoting, and whether every pivot was positive."""
-    count, size = matrices.shape[:2]
+    size = matrices.shape[-1]
+    table = jnp.concatenate([matrices, right], -1)
+    table = jnp.moveaxis(table.reshape(-1, *table.shape[-2:]), 0, -1)
 
-    def clear(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def clear(i: jax.Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, positive = state
-        row = lax.dynamic_slice_in_dim(table, i, 1, 1, allow_negative_indices=False)
-        column = lax.dynamic_slice_in_dim(table, i, 1, 2, allow_negative_indices=False)
-        pivot = lax.dynamic_slice_in_dim(row, i, 1, 2, allow_negative_indices=False)
+        row = lax.dynamic_slice_in_dim(table, i, 1, 0, allow_negative_indices=False)
+        column = lax.dynamic_slice_in_dim(table, i, 1, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(row, i, 1, 1, allow_negative_indices=False)
         row /= pivot
-        table = jnp.where((jnp.arange(size) == i)[:, None], row, table - column * row)
-        return table, positive & (pivot[:, 0, 0] > 0)
+        table = jnp.where((jnp.arange(size) == i)[:, None, None], row, table - column * row)
+        return table, positive & (pivot[0, 0] > 0)
 
-    start = jnp.concatenate([matrices, right], 2), jnp.ones(count, dtype=bool)
-    table, positive = lax.fori_loop(0, size, clear, start)
-    return table[:, :, size:], positive
+    table, positive = lax.fori_loop(0, size, clear, (table, jnp.ones(table.shape[-1], dtype=bool)))
+    solved = jnp.moveaxis(table[:, size:], -1, 0)
+    return solved.reshape(right.shape), positive.reshape(matrices.shape[:-2])

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc
 
-from jaxmix._engine.boundary import warn
 from jaxmix._engine.estimator import Estimate
 from jaxmix._front.plots.anderson import draw_profile
 from jaxmix._front.result import Fit
@@ -20,8 +19,10 @@ from jaxmix._methods.anderson import left_out, likelihood
 from jaxmix._methods.anderson.data import check_finite, check_proportions
 from jaxmix._methods.anderson.features import Terms, encode
 from jaxmix._methods.anderson.held import deviances, widen
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.constraints import Params
-from jaxmix._model.numerics import as_float, is_traced
+from jaxmix._model.notices import warn
+from jaxmix._model.numerics import as_float
 from jaxmix._model.status import Status
 
 _MOST_TERMS = 30  # in a summary

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix._engine.batch import Stacked
-from jaxmix._engine.boundary import host, slips_in, warn
+from jaxmix._engine.boundary import slips_in
+from jaxmix._engine.route import host
 from jaxmix._front.mixture import fit_many
 from jaxmix._front.result import Fit
+from jaxmix._model.arrays import take
 from jaxmix._model.columns import (
     RowError,
     is_frame,
@@ -22,6 +23,7 @@ from jaxmix._model.columns import (
 )
 from jaxmix._model.families.base import Family, check_family, support_faults
 from jaxmix._model.labels import Labelling
+from jaxmix._model.notices import warn
 from jaxmix._model.sample import Sample, gap_faults, replace, warn_if_censored_rows_go
 from jaxmix._model.status import FitWarning, Status
 
@@ -139,7 +141,7 @@ def read_groups(
     if "column" in names:
         sample = replace(sample, name=str(names["column"]))
     groups = _members([code[rows] for code in codes], rows.size)
-    samples = [Stacked(sample)[group].tree for group in groups]
+    samples = [take(sample, group) for group in groups]
     return rows[[group[0] for group in groups]], samples
 
 

@@ -5,23 +5,22 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._methods.base import as_datasets
-from jaxmix._methods.mixture.estimator import CLOSE_RIVAL
+from jaxmix._methods.mixture.estimator import CLOSE_RIVAL, Extras
 from jaxmix._methods.mixture.options import check_params, configure
+from jaxmix._model.arrays import Array, is_traced, namespace, portable
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import has_atom, table_loglik
+from jaxmix._model.distribution import has_point_mass, table_loglik
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling
-from jaxmix._model.numerics import LOG_ZERO, as_float, is_traced
+from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.sample import Sample, as_sample, faults, tail_ends
 from jaxmix._model.table import Table, tabulate, trace_table
 
@@ -29,20 +28,22 @@ from jaxmix._model.table import Table, tabulate, trace_table
 class LikelihoodFit(MixtureFit):
     """A mixture fitted by maximum likelihood."""
 
+    _extras: Extras
+
     @property
     def n_starts(self) -> Any:
         """How many starts the search tried."""
-        return self._extra("n_starts")
+        return self._extras.n_starts
 
     @property
     def n_best(self) -> Any:
         """How many of the starts reached the best value. One alone suggests a longer search."""
-        return self._extra("n_best")
+        return self._extras.n_best
 
     @property
     def margin(self) -> Any:
         """How far the log-likelihood exceeds the next best peak found; infinite if none was."""
-        return self._extra("margin")
+        return self._extras.margin
 
     def _title(self) -> str:
         penalised = "" if self._estimator.penalty is None else "penalised "
@@ -52,7 +53,7 @@ class LikelihoodFit(MixtureFit):
         lines = [*super()._facts(), f"{self.n_best} of {self.n_starts} starts reached this optimum"]
         if self.converged and self.margin < CLOSE_RIVAL:
             lines[-1] += f"; another is only {self.margin:.2f} lower"
-        if self.converged and self._estimate.extras.get("needle", False):
+        if self.converged and self._extras.needle:
             lines.append("a narrow component on one or two values fits best; are they rounded?")
         return lines
 
@@ -157,7 +158,9 @@ def evaluate_loglik(
 ) -> Any:
     """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
     family = sealed(family)
-    labelling = Labelling(family, params["weight"].size - has_atom(params), has_atom(params))
+    labelling = Labelling(
+        family, params["weight"].size - has_point_mass(params), has_point_mass(params)
+    )
     sample = labelling.code(sample)
     rules = [*faults(sample), *support_faults(family, sample), *labelling.faults(sample)]
     function = functools.partial(_loglik, total, family, find_reach(family, tail_ends(sample)))
@@ -168,9 +171,9 @@ def evaluate_loglik(
     return jnp.where(any_fault(rules), jnp.nan, value)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@portable(0, 1, 2)
 def _loglik(
     total: Callable[..., Array], family: Family, reach: int, params: Params, table: Table
 ) -> Array:
-    value = total(family, jax.tree.map(as_float, params), table, reach)
-    return jnp.where(value < LOG_ZERO / 2, -jnp.inf, value)
+    value = total(family, params, table, reach)
+    return namespace(value).where(value < LOG_ZERO / 2, -jnp.inf, value)

@@ -6,22 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmix._engine.boundary import evaluate, host
-from jaxmix._front import curves
+from jaxmix._engine.boundary import evaluate
+from jaxmix._engine.route import host
+from jaxmix._front import bands
 from jaxmix._front.plots.mixture import plot_mixture
 from jaxmix._front.result import Fit
 from jaxmix._inference import delta, profile
 from jaxmix._inference.bootstrap import percentiles
 from jaxmix._inference.goodness import ChiSquare, chi_square
-from jaxmix._model import distribution
+from jaxmix._model import curves, distribution
+from jaxmix._model.arrays import Array, is_traced, namespace, portable
 from jaxmix._model.columns import Fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
-from jaxmix._model.numerics import is_traced
 from jaxmix._model.sample import Sample, as_sample, frequencies, replace, tail_ends
 from jaxmix._model.table import trace_table
 
@@ -99,8 +99,8 @@ class MixtureFit(Fit):
                 does. A profile takes some hundredths of a second a point, and more for a quantile.
         """
         delta.check_level(level)
-        if curve not in curves.NAMES:
-            raise ValueError(f"curve is {curve!r}; it must be one of {curves.NAMES}")
+        if curve not in bands.NAMES:
+            raise ValueError(f"curve is {curve!r}; it must be one of {bands.NAMES}")
         x, reach = self._points(curve, x)
         if method == "bootstrap":
 
@@ -130,7 +130,7 @@ class MixtureFit(Fit):
         band = self._wald_band(curve, x, level)
         if method == "auto" and curve == "quantile" and not is_traced(x) and self._may_profile:
             at_limits = self._wald_band("cdf", np.stack([band.lower, band.upper]))
-            if (bent := curves.are_bent(x, band, at_limits, z)).any():
+            if (bent := bands.are_bent(x, band, at_limits, z)).any():
                 limits = np.array([band.lower, band.upper])
                 limits[:, bent] = self._profile_band(curve, x[bent], z)[2:]
                 return band._replace(lower=limits[0], upper=limits[1])
@@ -187,11 +187,11 @@ class MixtureFit(Fit):
 
     def _wald_band(self, curve: str, x: Any, level: float = 0.95) -> delta.Interval:
         x, reach = self._points(curve, x)
-        return self._apply(functools.partial(curves.wald_band, self.family, curve, reach, level), x)
+        return self._apply(functools.partial(bands.wald_band, self.family, curve, reach, level), x)
 
     def _profile_band(self, curve: str, x: Any, z: float) -> delta.Interval:
         x, reach = self._points(curve, x)
-        lower, upper = curves.profile_band(self._problem("a profile"), curve, reach, x, z)
+        lower, upper = bands.profile_band(self._problem("a profile"), curve, reach, x, z)
         return self._wald_band(curve, x)._replace(lower=lower, upper=upper)
 
     def _points(self, curve: str, x: Any) -> tuple[Any, int]:
@@ -216,7 +216,7 @@ class MixtureFit(Fit):
 
     def _row_names(self) -> list[str]:
         names = super()._row_names()
-        if distribution.has_atom(self.params):
+        if distribution.has_point_mass(self.params):
             names[-1] = "zero" if self.family.discrete else "cured"
         return names
 
@@ -247,13 +247,13 @@ def _censoring(sample: Sample | None) -> list[str]:
     return [", ".join(f"{n:.10g} {k.removesuffix('s' * bool(n == 1))}" for k, n in shown.items())]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@portable(0, 1)
 def _membership(family: Family, reach: int, params: Params, _: Array, sample: Sample) -> Array:
-    table = trace_table(replace(sample, weights=None), family.support)
+    xp = namespace(params["weight"])
     exact, ranges = (
         None if rows is None else distribution.membership(family, params, rows, reach).T
-        for rows in table[:2]
+        for rows in trace_table(replace(sample, weights=None), family.support, xp)[:2]
     )
     if exact is None or ranges is None:
         return exact if ranges is None else ranges  # type: ignore[return-value]
-    return jnp.where((sample.lower == sample.upper)[:, None], exact, ranges)
+    return xp.where((sample.lower == sample.upper)[:, None], exact, ranges)

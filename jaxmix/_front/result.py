@@ -8,14 +8,16 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import Stacked, run_many
-from jaxmix._engine.boundary import evaluate, host, run, warn
-from jaxmix._engine.estimator import Estimate, Estimator, is_solved
+from jaxmix._engine.boundary import evaluate, run
+from jaxmix._engine.estimator import Estimate, Estimator, Profiled, is_solved
 from jaxmix._engine.progress import progress
+from jaxmix._engine.route import host
 from jaxmix._front.summary import Summary, with_error
 from jaxmix._inference import bootstrap, delta, profile, quadratic, sandwich
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.constraints import Params
 from jaxmix._model.modes import in_numpy
-from jaxmix._model.numerics import is_traced
+from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
 
 _FORMAT = 1  # of pickled results
@@ -253,9 +255,18 @@ class Fit:
     def _name(self, key: str) -> Any:
         return dict(self._names).get(key)
 
+    @property
+    def _extras(self) -> Any:
+        """The estimator's own results; NaN for a batch in which every set was bad."""
+        if self._estimate.extras is not None:
+            return self._estimate.extras
+        kind = self._estimator.Extras
+        return kind(*(np.full(np.shape(self._estimate.status), np.nan) for _ in kind._fields))
+
     def _extra(self, key: str) -> Any:
-        """One of the estimator's own results; NaN for a batch in which every set was bad."""
-        return self._estimate.extras.get(key, np.full(np.shape(self._estimate.status), np.nan))
+        return (self._estimate.extras or {}).get(
+            key, np.full(np.shape(self._estimate.status), np.nan)
+        )
 
     def _problem(self, purpose: str, solved: bool = True) -> tuple[Any, Estimate, Any]:
         """The estimator, the estimate and the data of a single fit."""
@@ -286,7 +297,7 @@ class Fit:
 
     @property
     def _has_profile(self) -> bool:
-        return self._data is not None and profile.applies(self._estimator)
+        return self._data is not None and isinstance(self._estimator, Profiled)
 
     def _warn_of_wald(self, method: str) -> None:
         """Warn if Wald limits are doubtful. A batch does so only if the user chose no method."""
@@ -324,8 +335,8 @@ class Fit:
             raise ValueError("no fit in the batch converged")
         results = list(progress(((1, work(self[i])) for i in solved), solved.size, "working"))
         if isinstance(results[0], Estimate):
-            base = jax.tree.map(np.array, self._estimate._replace(extras={}))
-            results = [result._replace(extras={}) for result in results]
+            base = jax.tree.map(np.array, self._estimate._replace(extras=None))
+            results = [result._replace(extras=None) for result in results]
         else:
             base = jax.tree.map(lambda a: np.full((len(self), *np.shape(a)), np.nan), results[0])
         for whole, *parts in zip(*map(jax.tree.leaves, [base, *results]), strict=True):

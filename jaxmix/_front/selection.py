@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix._engine.boundary import warn, warn_of_slips
+from jaxmix._engine.boundary import warn_of_slips
 from jaxmix._engine.progress import progress
 from jaxmix._front.mixture import LikelihoodFit
 from jaxmix._front.summary import Summary
@@ -17,6 +17,7 @@ from jaxmix._methods.evidence import FAR_BEYOND_CHANCE
 from jaxmix._methods.mixture.options import MAX_COMPONENTS, configure
 from jaxmix._model.columns import raise_first, whole_number
 from jaxmix._model.families.base import Family
+from jaxmix._model.notices import warn
 from jaxmix._model.sample import Sample, as_sample, frequencies, label_faults, replace
 from jaxmix._model.status import FitWarning, Status
 
@@ -91,7 +92,7 @@ def select(
     require_frequencies(estimators[0], sample, "Choosing the number of components")
     warn_of_slips(estimators[0], sample)
     fits, errors = [], []
-    for estimator in progress(((1, e) for e in estimators), most, "choosing k"):
+    for estimator in progress(((1, e) for e in estimators), most, "choosing k", "models"):
         try:
             fits.append(_quiet_fit(estimator, sample))
         except ValueError as error:
@@ -161,7 +162,7 @@ def _warn_of_spikes(selection: Selection) -> None:
         return
     lowest = scores[selection.fits.index(best)]
     for fit, score in zip(selection.fits, scores, strict=True):
-        score -= 2 * (fit._extra("spike_lead") - FAR_BEYOND_CHANCE)
+        score -= 2 * (fit._extras.spike_lead - FAR_BEYOND_CHANCE)
         if score < lowest:
             warn(
                 f"With {fit._estimator.n_components} components, one on a single value fits far "

@@ -11,11 +11,13 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import run_many
-from jaxmix._engine.boundary import evaluate, host, slips_in, warn
-from jaxmix._engine.estimator import Estimate, Estimator, is_solved
+from jaxmix._engine.boundary import evaluate, slips_in
+from jaxmix._engine.estimator import Estimate, Estimator, Exchangeable, Resampled, is_solved
+from jaxmix._engine.route import host
 from jaxmix._inference.delta import check_level, critical_value, to_link
 from jaxmix._model.columns import whole_number
 from jaxmix._model.constraints import Block, Params, Space, constrain
+from jaxmix._model.notices import warn
 from jaxmix._model.slips import SHARES
 
 MAX_REPLICATES = 10**6
@@ -83,7 +85,7 @@ def require_frequencies(estimator: Estimator, data: Any, purpose: str) -> None:
 
 
 def resample(
-    estimator: Estimator, estimate: Estimate, data: Any, n_boot: int, parametric: bool, seed: int
+    estimator: Resampled, estimate: Estimate, data: Any, n_boot: int, parametric: bool, seed: int
 ) -> Bootstrap:
     """Refit `n_boot` new data sets, each from the estimate."""
     n_boot = whole_number("n_boot", n_boot, 2, MAX_REPLICATES)
@@ -104,13 +106,15 @@ def resample(
         raise ValueError(f"{failed} of {n_boot} bootstrap replicates failed; simplify the model")
     if failed > 0.02 * n_boot:
         warn(f"{failed} of {n_boot} bootstrap replicates failed; the intervals may be too narrow.")
-    params, stderr = estimator.align((refits.params, refits.stderr), estimate)
+    params, stderr = refits.params, refits.stderr
+    if isinstance(estimator, Exchangeable):
+        params, stderr = estimator.align((params, stderr), estimate)
     centre = estimate._replace(stderr={name: value[0] for name, value in stderr.items()})
     params, stderr = jax.tree.map(lambda a: a[kept], (params, stderr))
     return Bootstrap(params, failed, stderr, centre, estimator.space)
 
 
-def _rows(estimator: Estimator, data: Any, rng: np.random.Generator) -> Iterator[Any]:
+def _rows(estimator: Resampled, data: Any, rng: np.random.Generator) -> Iterator[Any]:
     """The data with its rows drawn again, with replacement, within each sample."""
     weights, strata = np.asarray(estimator.frequencies(data), float), estimator.strata(data)
     samples = [

@@ -6,13 +6,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.special import ndtri
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.estimator import Estimate
-from jaxmix._model.constraints import REAL, Bounds, Params, Space, constrain, unconstrain
+from jaxmix._model.arrays import Array, diagonal, dot, is_traced, namespace
+from jaxmix._model.constraints import (
+    REAL,
+    Bounds,
+    Params,
+    Space,
+    constrain,
+    link_slope,
+    unconstrain,
+)
 
 
 class Interval(NamedTuple):
@@ -37,15 +46,15 @@ def critical_value(level: float) -> float:
 
 def to_link(value: Array, stderr: Array, bounds: Bounds) -> tuple[Array, Array]:
     """A value and its standard error on the unconstrained scale."""
-    return jax.jvp(lambda x: unconstrain(x, bounds), (value,), (stderr,))
+    return unconstrain(value, bounds), stderr / link_slope(value, bounds)
 
 
 def limits(value: Array, stderr: Array, bounds: Bounds, level: float) -> tuple[Array, Array]:
     """Limits that are symmetric on the unconstrained scale, and so stay within `bounds`."""
-    link, spread = to_link(value, stderr, bounds)
+    xp, (link, spread) = namespace(value, stderr), to_link(value, stderr, bounds)
     reach = critical_value(level) * spread
-    certain = (stderr == 0) | (jnp.isinf(link) & jnp.isfinite(stderr))
-    lower, upper = (jnp.where(certain, value, constrain(link + r, bounds)) for r in (-reach, reach))
+    certain = (stderr == 0) | (xp.isinf(link) & xp.isfinite(stderr))
+    lower, upper = (xp.where(certain, value, constrain(link + r, bounds)) for r in (-reach, reach))
     return lower, upper
 
 
@@ -53,8 +62,9 @@ def wald(space: Space, estimate: Estimate, level: float) -> Params:
     """Wald intervals for every parameter; NaN where there is no standard error."""
 
     def intervals(params: Params, stderr: Params) -> Params:
+        stack = namespace(*params.values()).stack
         return {
-            b.name: jnp.stack(limits(params[b.name], stderr[b.name], b.bounds, level), -1)
+            b.name: stack(limits(params[b.name], stderr[b.name], b.bounds, level), -1)
             for b in space.blocks
         }
 
@@ -62,23 +72,27 @@ def wald(space: Space, estimate: Estimate, level: float) -> Params:
 
 
 def propagate(
-    function: Callable[[Params], Any],
-    params: Params,
-    cov: Array,
-    level: float,
-    bounds: Bounds = REAL,
+    function: Callable[[Params], Any], params: Params, cov: Array, level: float
 ) -> Interval:
-    """The delta method. The error is NaN where the function uses a parameter that has none."""
+    """The delta method for any JAX function."""
     flat, unflatten = ravel_pytree(params)
 
-    def twice(flat: Array) -> tuple[Array, Array]:
+    def twice(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
         value = jnp.asarray(function(unflatten(flat)), dtype=flat.dtype)
         return value, value
 
     jacobian, value = jax.jacfwd(twice, has_aux=True)(flat)
-    variance = ((jacobian @ jnp.nan_to_num(cov)) * jacobian).sum(-1)
-    lost = ((jacobian != 0) & jnp.isnan(jnp.diag(cov))).any(-1) | jnp.isnan(variance)
+    if not is_traced((jacobian, value, cov)):
+        jacobian, value = np.asarray(jacobian), np.asarray(value)
+    return linearised(value, jacobian, cov, level, REAL)
+
+
+def linearised(value: Array, jacobian: Array, cov: Array, level: float, bounds: Bounds) -> Interval:
+    """The delta method. The error is NaN where the value uses a parameter that has none."""
+    xp = namespace(value, jacobian, cov)
+    variance = dot(jacobian @ xp.nan_to_num(cov), jacobian)
+    lost = ((jacobian != 0) & xp.isnan(diagonal(cov))).any(-1) | xp.isnan(variance)
     positive = variance > 0
-    stderr = jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1.0)), 0.0)
-    stderr = jnp.where(lost | jnp.isnan(value), jnp.nan, stderr)
+    stderr = xp.where(positive, xp.sqrt(xp.where(positive, variance, 1.0)), 0.0)
+    stderr = xp.where(lost | xp.isnan(value), np.nan, stderr)
     return Interval(value, stderr, *limits(value, stderr, bounds, level))

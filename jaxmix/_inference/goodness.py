@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxmix._engine.boundary import warn
 from jaxmix._methods.design import disjoint_cells, is_right_censored, snapped
+from jaxmix._model.notices import warn
 from jaxmix._model.sample import Sample, frequencies, upper_ends
 from jaxmix._model.slips import SHARES, are_shares
 

@@ -1,220 +1,216 @@
 """Profile-likelihood intervals.
 
-A stiff spring holds one parameter near a chosen value while the rest are maximised. Wherever
-the spring settles is exactly on the profile, so one compiled program serves every parameter.
+A stiff spring holds one quantity near a chosen value while the rest is maximised. Wherever the
+spring settles is exactly on the profile. Each end of each interval is a *walk* of such ascents
+away from the estimate, and all the walks go side by side.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxmix._engine.boundary import host
-from jaxmix._engine.estimator import Estimate, Estimator
-from jaxmix._engine.maximize import Likelihood
-from jaxmix._engine.newton import Local, by_autodiff, newton, select
+from jaxmix._engine.climb import Objective, climb
+from jaxmix._engine.estimator import Estimate, Estimator, Profiled
+from jaxmix._engine.likelihood import Curve, Surface
+from jaxmix._engine.newton import Local, begin
+from jaxmix._engine.progress import meter
+from jaxmix._engine.route import Route, host
 from jaxmix._inference.delta import critical_value
-from jaxmix._model.constraints import Params, constrain, flatten
+from jaxmix._model.arrays import Array, diagonal, dot, put, select, stacked, take
+from jaxmix._model.constraints import Params, constrain
 
+_STIFFNESS = 200.0  # times the likelihood's own curvature, so that a spring gives by under 1%
 _OPEN_AFTER = 45.0  # unconstrained units travelled without a fall in the likelihood
 _LOGIT_LIMIT = 25.0  # beyond this, a parameter with two bounds cannot be told from its bound
-_MOST_TRIALS = 40
-_SWEEPS = 3
+_MOST_TRIALS = 40  # in one walk; an end that is bracketed takes about eight
+_SWEEPS = 3  # later ones seldom move an end
+# A coordinate with less curvature than this sits on a boundary. It is pulled in this far, so that
+# the next ascent can leave the boundary.
+_NO_CURVATURE, _PULLED_IN = 1e-3, 6.0
 # Where the likelihood is far from quadratic, the chi-square cut-off covers too seldom. Simulated
 # mixtures need a fall of 3.32 in place of 1.92 for 95%: the deviate of 99%, over that of 95%.
 CALIBRATION = critical_value(0.99) / critical_value(0.95)
 
 
+class _Quantities(NamedTuple):
+    """Functions of the parameters, each on an unbounded scale."""
+
+    values: Callable[[Array], np.ndarray]  # of them all, with a row for each point
+    local: Callable[[Array, np.ndarray], Local]  # of one for each point, by its index
+    boxed: np.ndarray  # which are logits
+
+
 class _Trial(NamedTuple):
-    distance: Array  # of the spring's anchor from the estimate
-    root: Array  # the square root of twice the fall in log-likelihood
-    link: Array  # where the parameter settled
-    x: Array
-    start: Array  # for the next ascent
+    distance: np.ndarray  # of the spring's anchor from the estimate
+    root: np.ndarray  # the square root of twice the fall in log-likelihood
+    value: np.ndarray  # where the quantity settled
+    x: np.ndarray
+    start: np.ndarray  # for the next ascent
 
 
-def applies(estimator: Estimator) -> bool:
-    """Whether the estimator maximises a likelihood that can be profiled."""
-    return type(estimator).likelihood is not Estimator.likelihood
+def surface_of(estimator: Estimator, estimate: Estimate, data: Any) -> Surface:
+    """The likelihood of one fit."""
+    if not isinstance(estimator, Profiled):
+        raise ValueError(
+            "this estimator does not maximise a likelihood, so it has no profile; "
+            "use method='wald' or method='bootstrap'"
+        )
+    return estimator.surface(*stacked((estimator.prepare(data), estimate)))
 
 
 def intervals(estimator: Estimator, estimate: Estimate, data: Any, z: float) -> Params:
     """An interval for each parameter; an end that the data leave open is its range's end."""
-    _check(estimator)
-    space = estimator.space
+    space, varying = estimator.space, np.flatnonzero(estimator.space.varies)
+    boxed = {b.name: np.full(b.shape, np.isfinite(b.bounds).all()) for b in space.blocks}
     with host():
-        inputs = estimator.prepare(data)
-        links = _ends(estimator, inputs, estimate, z)
-        ends = space.unflatten(np.array(links))
-        limits = {}
+        surface, links = surface_of(estimator, estimate, data), np.zeros((space.varies.size, 2))
+        quantities = _Quantities(
+            lambda x: space.flatten(space.link(surface.params(x, _first(x))))[:, varying],
+            lambda x, index: surface.link(x, _first(x), varying[index]),
+            np.asarray(space.flatten(boxed))[varying],
+        )
+        if varying.size:
+            links[varying] = _extremes(surface, quantities, z)
+        ends, limits = space.unflatten(links.T), {}
         for block in space.blocks:
             value = np.asarray(estimate.params[block.name])[..., None]
-            found = np.asarray(constrain(ends[block.name], block.bounds))
+            found = np.moveaxis(constrain(ends[block.name], block.bounds), 0, -1)
             found = np.where([True, False], np.minimum(found, value), np.maximum(found, value))
             limits[block.name] = np.where(block.varies.reshape(value.shape), found, value)
     return limits
 
 
-def curve_ends(
-    estimator: Estimator, estimate: Estimate, data: Any, curve: Any, z: float
-) -> Callable[[float], np.ndarray]:
-    """The two ends of `curve(params, x)` as a function of x; `curve` is hashable and unbounded."""
-    _check(estimator)
-    with host():
-        inputs = estimator.prepare(data)
+def curve_ends(surface: Surface, curve: Curve, at: np.ndarray, z: float) -> np.ndarray:
+    """The two ends of a curve at each of a few places. Call it on the host."""
 
-    def ends(x: float) -> np.ndarray:
-        with host():
-            return np.array(_curve_ends(curve, estimator, inputs, estimate, np.array([x]), z))[0]
+    def values(x: Array) -> np.ndarray:
+        params = surface.params(x, _first(x))
+        return np.array([curve(take(params, i), at) for i in range(len(x))])
 
-    return ends
+    def local(x: Array, index: np.ndarray) -> Local:
+        return surface.curve(x, _first(x), curve, at[index])
+
+    return _extremes(surface, _Quantities(values, local, np.zeros(at.size, dtype=bool)), z)
 
 
-def _check(estimator: Estimator) -> None:
-    if not applies(estimator):
-        raise ValueError(
-            "this estimator does not maximise a likelihood, so it has no profile; "
-            "use method='wald' or method='bootstrap'"
-        )
+def _first(x: Array) -> np.ndarray:
+    """Every point belongs to the surface's only fit."""
+    return np.zeros(len(x), dtype=int)
 
 
-@jax.jit
-def _ends(estimator: Estimator, inputs: Any, estimate: Estimate, z: float) -> Array:
-    """The two ends for every flattened parameter, on its unconstrained scale."""
-    space, blocks = estimator.space, estimator.space.sorted_blocks
-    varies = np.concatenate([block.varies for block in blocks])
-    if not varies.any():
-        return jnp.zeros((varies.size, 2))
-    boxed = np.concatenate([np.full(b.varies.size, np.isfinite(b.bounds).all()) for b in blocks])
-    inside = flatten(space.constrain(jnp.zeros(space.size), estimate.params))
+def _extremes(surface: Surface, quantities: _Quantities, z: float) -> np.ndarray:
+    """The least and the greatest of each quantity in the confidence region.
 
-    def links(params: Params, wanted: Array) -> Array:
-        """The unwanted entries are kept off their bounds, where a link has no derivative."""
-        wanted = varies & wanted[np.cumsum(varies) - 1]
-        values = jnp.where(wanted, flatten(params), inside)
-        return flatten(space.link(space.unflatten(values)))[varies]
-
-    ends = _extremes(estimator, inputs, estimate, links, boxed[varies], z)
-    return jnp.zeros((varies.size, 2)).at[np.flatnonzero(varies)].set(ends)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _curve_ends(
-    curve: Any, estimator: Estimator, inputs: Any, estimate: Estimate, x: Array, z: float
-) -> Array:
-    def links(params: Params, _: Array) -> Array:
-        return curve(params, x)
-
-    return _extremes(estimator, inputs, estimate, links, np.zeros(1, dtype=bool), z)
-
-
-def _extremes(
-    estimator: Estimator,
-    inputs: Any,
-    estimate: Estimate,
-    links: Callable[[Params, Array], Array],
-    boxed: np.ndarray,
-    z: float,
-) -> Array:
-    """The least and the greatest of each entry of `links(params, wanted)` in the region.
-
-    A ridge may bend so that one entry's walk goes where another's could not. Each end
+    A ridge may bend so that one quantity's walk goes where another's could not. Each end
     therefore sets out again from the most extreme point that any walk, or the search for the
     estimate, found inside the region.
     """
-    likelihood, size = estimator.likelihood(inputs), boxed.size
-    assert likelihood is not None
+    size, peaks = quantities.boxed.size, surface.peaks[0]
     indices, signs = np.repeat(np.arange(size), 2), np.tile([-1.0, 1.0], size)
-    known = [estimate.params, *estimator.rivals(inputs, estimate)]
-    peaks = jax.vmap(likelihood.unconstrain)(jax.tree.map(lambda *a: jnp.stack(a), *known))
-    heights = lax.map(likelihood.value, peaks)
-    best, top = peaks[0], heights[0]
-    peaks = jnp.where((heights > top - z**2 / 2)[:, None], peaks, best)
-
-    def walk(task: tuple[Array, ...]) -> tuple[Array, Array]:
-        index, sign, is_boxed, origin, pending = task
-
-        def link(x: Array) -> Array:
-            return sign * links(likelihood.constrain(x), jnp.arange(size) == index)[index]
-
-        return _walk(likelihood, link, origin, top, z, is_boxed, pending)
-
-    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        ends, origins, pending, count = state
-        found, points = lax.map(walk, (indices, signs, boxed[indices], origins, pending))
-        ends = jnp.where(pending, jnp.maximum(found, ends), ends)
-        points = jnp.concatenate([points, peaks])
-        reach = jax.vmap(lambda x: links(likelihood.constrain(x), jnp.ones(size, bool)))(points)
-        reach = jnp.nan_to_num(reach[:, indices] * signs, nan=-jnp.inf)
-        slack = 1e-6 * jnp.abs(jnp.nan_to_num(ends - reach[-len(peaks)], posinf=0.0))
-        return ends, points[reach.argmax(0)], reach.max(0) > ends + slack, count + 1
-
-    count = indices.size
-    first: Any
-    first = jnp.full(count, -jnp.inf), jnp.tile(best, (count, 1)), jnp.ones(count, bool), 0
-    ends = lax.while_loop(lambda s: s[2].any() & (s[3] < _SWEEPS), sweep, first)[0]
+    heights = surface.value(peaks, _first(peaks))
+    peaks = select(heights > heights[0] - z**2 / 2, peaks, peaks[:1])
+    ends, points = np.full(2 * size, -np.inf), np.tile(peaks[0], (2 * size, 1))
+    pending = np.ones(2 * size, dtype=bool)
+    for _ in range(_SWEEPS):
+        walks = _Walks(surface, quantities, indices[pending], signs[pending], heights[0])
+        found, points[pending] = walks.run(points[pending], z)
+        ends[pending] = np.maximum(found, ends[pending])
+        inside = np.concatenate([points, peaks])
+        reach = np.nan_to_num(quantities.values(inside)[:, indices] * signs, nan=-np.inf)
+        slack = 1e-6 * abs(np.nan_to_num(ends - reach[len(points)], posinf=0.0))
+        points, pending = inside[reach.argmax(0)], reach.max(0) > ends + slack
+        if not pending.any():
+            break
     return (ends * signs).reshape(-1, 2)
 
 
-def _walk(
-    likelihood: Likelihood,
-    link: Callable[[Array], Array],
-    origin: Array,
-    top: Array,
-    z: float,
-    boxed: Array,
-    pending: Array,
-) -> tuple[Array, Array]:
-    """Raise `link` until the likelihood has fallen far enough, then close in on that point.
+class _Walks(NamedTuple):
+    """For each walk, a quantity and the sign that makes its end a maximum."""
 
-    Returns the link there, and the last point inside.
-    """
+    surface: Surface
+    quantities: _Quantities
+    index: np.ndarray
+    sign: np.ndarray
+    top: float
 
-    def trial(distance: Array, x: Array, local: Local) -> _Trial:
-        fall = top - local.value
-        root = jnp.where(jnp.isnan(fall), jnp.inf, jnp.sqrt(2 * jnp.maximum(fall, 0)))
-        # Pull in the coordinates that sit on a boundary, so that they can leave it.
-        loose = jnp.where(jnp.abs(jnp.diag(local.information)) < 1e-3, jnp.clip(x, -6, 6), x)
-        return _Trial(distance, root, link(x), x, loose)
+    def run(self, origin: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
+        """Raise each quantity until the likelihood has fallen far enough, then close in on that.
 
-    here = likelihood.local(origin)
-    first = trial(jnp.zeros(()), origin, here)
-    centre = jnp.where(boxed, jnp.clip(first.link, -_LOGIT_LIMIT, _LOGIT_LIMIT), first.link)
-    slope = jax.grad(link)(first.start)
-    curvature, axes = jnp.linalg.eigh(here.information)
-    step = jnp.sqrt(((slope @ axes) ** 2 / (jnp.abs(curvature) + 1)).sum())
-    farthest = jnp.where(boxed, _LOGIT_LIMIT - centre, _OPEN_AFTER * jnp.linalg.norm(slope))
-
-    def settle(distance: Array, x: Array) -> _Trial:
-        def spring(x: Array) -> Array:
-            return -100 * ((link(x) - centre - distance) / step) ** 2
-
-        pull = by_autodiff(spring)
-        held = newton(lambda x: jax.tree.map(jnp.add, likelihood.local(x), pull(x)), x)
-        return trial(distance, held.x, held.local._replace(value=held.local.value - spring(held.x)))
-
-    def advance(state: tuple[_Trial, _Trial, Array]) -> tuple[_Trial, _Trial, Array]:
-        inner, outer, count = state
-        # Short strides keep each ascent on the ridge that leads from the estimate.
-        stretch = jnp.clip(1.05 * z / (inner.root + 1e-9), 1.05, 2.0)
-        outward = jnp.minimum(jnp.where(count == 0, step, stretch * inner.distance), farthest)
+        Returns the quantities there, and the last points inside.
+        """
+        everyone, boxed = np.arange(len(origin)), self.quantities.boxed[self.index]
+        here = self.surface.local(origin, _first(origin))
+        inner = self._trial(0.0 * everyone, origin, here, self._quantity(origin, everyone).value)
+        centre = np.where(boxed, np.clip(inner.value, -_LOGIT_LIMIT, _LOGIT_LIMIT), inner.value)
+        slope = self._quantity(inner.start, everyone).gradient
+        curvature, axes = np.linalg.eigh(np.nan_to_num(here.information, posinf=0.0, neginf=0.0))
+        unit = np.sqrt((dot(axes.mT, slope[:, None]) ** 2 / (abs(curvature) + 1)).sum(-1))
+        farthest = np.where(boxed, _LOGIT_LIMIT - centre, _OPEN_AFTER * np.sqrt(dot(slope, slope)))
+        inner = inner._replace(value=centre, root=np.minimum(inner.root, z - 1e-9))
+        outer = inner._replace(distance=inner.distance + np.inf, root=inner.distance + np.inf)
+        with meter("profiling", "ends") as show:
+            for count in range(_MOST_TRIALS):
+                close = (outer.root - z) * (z - inner.root) < 1e-6
+                if not (live := np.flatnonzero(~close & (inner.distance < farthest))).size:
+                    break
+                show(everyone.size - live.size, everyone.size)
+                distance = _next_distance(inner, outer, z, count, unit, farthest)
+                new = self._settle(
+                    live, distance[live], centre[live], unit[live], inner.start[live]
+                )
+                inner = put(inner, live, select(new.root < z, new, take(inner, live)))
+                outer = put(outer, live, select(new.root < z, take(outer, live), new))
         share = (z - inner.root) / (outer.root - inner.root)
-        share = jnp.where(count % 3 == 2, jnp.clip(share, 0.2, 0.8), jnp.clip(share, 1e-3, 0.999))
-        between = inner.distance + share * (outer.distance - inner.distance)
-        new = settle(jnp.where(jnp.isinf(outer.distance), outward, between), inner.start)
-        return select(new.root < z, new, inner), select(new.root < z, outer, new), count + 1
+        crossing = inner.value + share * (outer.value - inner.value)
+        return np.where(np.isinf(outer.root) | np.isnan(crossing), np.inf, crossing), inner.x
 
-    def goes_on(state: tuple[_Trial, _Trial, Array]) -> Array:
-        inner, outer, count = state
-        close = (outer.root - z) * (z - inner.root) < 1e-6
-        return pending & ~close & (inner.distance < farthest) & (count < _MOST_TRIALS)
+    def _settle(
+        self,
+        walks: np.ndarray,
+        distance: np.ndarray,
+        centre: np.ndarray,
+        unit: np.ndarray,
+        x: Array,
+    ) -> _Trial:
+        """Climb from x, with a spring at `distance` from each centre; `unit` is a standard error."""
+        anchor, stiffness = centre + distance, _STIFFNESS / unit**2
 
-    first = first._replace(link=centre, root=jnp.minimum(first.root, z - 1e-9))
-    beyond = first._replace(distance=jnp.array(jnp.inf), root=jnp.array(jnp.inf))
-    inner, outer, _ = lax.while_loop(goes_on, advance, (first, beyond, jnp.array(0)))
-    crossing = inner.link + (z - inner.root) / (outer.root - inner.root) * (outer.link - inner.link)
-    return jnp.where(jnp.isinf(outer.root) | jnp.isnan(crossing), jnp.inf, crossing), inner.x
+        def local(x: Array, job: Array) -> Local:
+            held = self._quantity(x, walks[job])
+            stretch, slope = held.value - anchor[job], held.gradient
+            force = stiffness[job] * stretch
+            bend = stiffness[job, None, None] * slope[:, None] * slope[..., None]
+            bend -= force[:, None, None] * held.information
+            spring = Local(-force * stretch / 2, -force[:, None] * slope, bend, abs(diagonal(bend)))
+            return self.surface.local(x, _first(x)).plus(spring)
+
+        objective = Objective(local, self.surface.evaluations)
+        peak = climb(objective, begin(x, owner=np.arange(len(x))), Route())
+        value = self._quantity(peak.x, walks).value
+        height = peak.local.value + stiffness * (value - anchor) ** 2 / 2
+        return self._trial(distance, peak.x, peak.local._replace(value=height), value)
+
+    def _quantity(self, x: Array, walks: np.ndarray) -> Local:
+        found, sign = self.quantities.local(x, self.index[walks]), self.sign[walks]
+        return Local(*((sign * part.T).T for part in found))
+
+    def _trial(self, distance: np.ndarray, x: Array, local: Local, value: Array) -> _Trial:
+        fall = self.top - local.value
+        root = np.where(np.isnan(fall), np.inf, np.sqrt(2 * np.maximum(fall, 0)))
+        is_loose = abs(diagonal(local.information)) < _NO_CURVATURE
+        start = np.where(is_loose, np.clip(x, -_PULLED_IN, _PULLED_IN), x)
+        return _Trial(distance, root, np.asarray(value), np.asarray(x), start)
+
+
+def _next_distance(
+    inner: _Trial, outer: _Trial, z: float, count: int, unit: np.ndarray, farthest: np.ndarray
+) -> np.ndarray:
+    """Outward until the end is bracketed, and then by false position, with a safer third step."""
+    # Short strides keep each ascent on the ridge that leads from the estimate.
+    stretch = np.clip(1.05 * z / (inner.root + 1e-9), 1.05, 2.0)
+    outward = np.minimum(stretch * inner.distance if count else unit, farthest)
+    margin = 0.2 if count % 3 == 2 else 1e-3
+    share = np.clip((z - inner.root) / (outer.root - inner.root), margin, 1 - margin)
+    between = inner.distance + share * (outer.distance - inner.distance)
+    return np.where(np.isinf(outer.distance), outward, between)

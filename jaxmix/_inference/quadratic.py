@@ -3,16 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxmix._engine.batch import Stacked
-from jaxmix._engine.boundary import host
 from jaxmix._engine.covariance import inverse_information
-from jaxmix._engine.estimator import Estimate, Estimator
-from jaxmix._model.constraints import flatten
+from jaxmix._engine.estimator import Estimate, Profiled
+from jaxmix._engine.route import host
+from jaxmix._model.arrays import Array, diagonal, dot, stacked, take
 
 # At the ends of a 95% Wald interval a quadratic has fallen by 1.92. In simulations, Wald
 # intervals cover as they should if every fall lies between these two.
@@ -20,48 +16,48 @@ _Z, _LEAST_FALL, _MOST_FALL = 1.96, 1.4, 3.0
 _CHUNK = 128  # data sets whose inputs are held at once
 
 
-def holds(estimator: Estimator, estimate: Estimate, data: Any) -> bool:
+def holds(estimator: Profiled, estimate: Estimate, data: Any) -> bool:
     """Whether one fit passes the check."""
     with host():
-        return bool(_passes(estimator, estimator.prepare(data), estimate))
+        return bool(_passes(estimator, *stacked((estimator.prepare(data), estimate)))[0])
 
 
-def count_failures(estimator: Estimator, estimates: Estimate, datasets: Sequence[Any]) -> int:
+def count_failures(estimator: Profiled, estimates: Estimate, datasets: Sequence[Any]) -> int:
     """How many fits of a batch have the status OK and yet fail the check."""
     failures = 0
     with host():
         for start in range(0, len(datasets), _CHUNK):
             for members, inputs in estimator.prepare_many(datasets[start : start + _CHUNK]):
-                for i in np.flatnonzero(estimates.status[start + members] == 0):
-                    one = Stacked(inputs)[i], Stacked(estimates)[start + members[i]]
-                    failures += not _passes(estimator, *one)
+                if (ok := estimates.status[start + members] == 0).any():
+                    fits = take(inputs, ok), take(estimates, start + members[ok])
+                    failures += int(np.count_nonzero(~_passes(estimator, *fits)))
     return failures
 
 
-@jax.jit
-def _passes(estimator: Estimator, inputs: Any, estimate: Estimate) -> Array:
+def _passes(estimator: Profiled, inputs: Any, estimates: Estimate) -> Array:
     """Step to each end of each Wald interval, with the others where the quadratic puts them.
 
     No quadratic describes a confidence region that holds a second peak.
     """
-    space, likelihood = estimator.space, estimator.settled(estimate).likelihood(inputs)
-    assert likelihood is not None
-    varies = np.flatnonzero(np.concatenate([block.varies for block in space.sorted_blocks]))
-    if not varies.size:
-        return jnp.array(True)
+    space, surface = estimator.space, estimator.surface(inputs, estimates)
+    peak, varies = surface.peaks[:, 0], space.varies
+    (fits, size), count = peak.shape, np.count_nonzero(varies)
+    if not count:
+        return np.ones(fits, dtype=bool)
 
-    def links(x: Array) -> Array:
-        return flatten(space.link(likelihood.constrain(x)))[varies]
+    def links(x: Array, owner: np.ndarray) -> Array:
+        return space.flatten(space.link(surface.params(x, owner)))[:, varies]
 
-    peak = likelihood.unconstrain(estimate.params)
-    local, slopes = likelihood.local(peak), jax.jacfwd(links)(peak)
+    owner = np.arange(fits)
+    local, slopes = surface.local(peak, owner), surface.slopes(peak, owner)[:, varies]
     directions = slopes @ inverse_information(local)
-    stderr = jnp.sqrt((directions * slopes).sum(1))
-    steps = _Z * directions / stderr[:, None]
-    ends = jnp.concatenate([peak + steps, peak - steps])
-    values, reached = lax.map(lambda x: (likelihood.value(x), links(x)), ends)
+    stderr = np.sqrt(dot(directions, slopes))
+    steps = _Z * directions / stderr[..., None]
+    ends = (peak[:, None] + np.concatenate([steps, -steps], 1)).reshape(-1, size)
+    each = np.repeat(owner, 2 * count)
+    falls = local.value[:, None, None] - surface.value(ends, each).reshape(fits, 2, count)
     # Where the coordinates bend, a step falls short of the Wald end or goes beyond it.
-    travel = jnp.diagonal((reached - links(peak)).reshape(2, varies.size, -1), 0, 1, 2)
-    falls = (local.value - values).reshape(2, -1) * (_Z * stderr / travel) ** 2
-    alone = estimate.extras.get("margin", jnp.inf) > _Z**2 / 2
-    return alone & ((falls > _LEAST_FALL) & (falls < _MOST_FALL)).all()
+    reached = diagonal(links(ends, each).reshape(fits, 2, count, count))
+    falls *= (_Z * stderr[:, None] / (reached - links(peak, owner)[:, None])) ** 2
+    alone = getattr(estimates.extras, "margin", np.inf) > _Z**2 / 2
+    return alone & ((falls > _LEAST_FALL) & (falls < _MOST_FALL)).all((1, 2))

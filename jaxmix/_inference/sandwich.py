@@ -6,12 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix._engine.boundary import host, run
-from jaxmix._engine.estimator import Estimate, Estimator, is_solved
+from jaxmix._engine.boundary import run
+from jaxmix._engine.estimator import Estimate, Resampled, is_solved
+from jaxmix._engine.route import host
 from jaxmix._model.constraints import flatten
 
 
-def robust(estimator: Estimator, estimate: Estimate, data: Any) -> Estimate:
+def robust(estimator: Resampled, estimate: Estimate, data: Any) -> Estimate:
     """The estimate with the infinitesimal jackknife's covariance; NaN errors stay NaN."""
     if not is_solved(estimate.status):
         return estimate

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmix._engine.batch import run_many
-from jaxmix._engine.boundary import host
-from jaxmix._engine.estimator import Estimate, Estimator, is_solved
+from jaxmix._engine.estimator import Estimate, Resampled, is_solved
+from jaxmix._engine.route import host
 
 
 class RatioTest(NamedTuple):
@@ -27,7 +27,7 @@ class RatioTest(NamedTuple):
 
 
 def ratio_test(
-    estimators: tuple[Estimator, Estimator],
+    estimators: tuple[Resampled, Resampled],
     estimates: tuple[Estimate, Estimate],
     data: Any,
     n_boot: int,
@@ -39,7 +39,7 @@ def ratio_test(
     `carry` restates a draw for the larger model.
     """
 
-    def refit(estimator: Estimator) -> Estimate:
+    def refit(estimator: Resampled) -> Estimate:
         draws = estimators[0].simulate(estimates[0], data, np.random.default_rng(seed))
         draws = draws if estimator is estimators[0] else map(carry, draws)
         return run_many(estimator, itertools.islice(draws, n_boot), total=n_boot, quiet=True)

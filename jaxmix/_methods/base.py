@@ -8,22 +8,22 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import Stacked
-from jaxmix._engine.estimator import Estimate, Estimator, Replicates
+from jaxmix._engine.estimator import Estimate, Exchangeable, Replicates, Resampled
 from jaxmix._methods import design
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import COPY_LIMIT, raise_first
 from jaxmix._model.constraints import Params
-from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.base import Family, spread_of, support_faults
 from jaxmix._model.families.continuous import Exponential
 from jaxmix._model.labels import Labelling
 from jaxmix._model.modes import in_numpy
-from jaxmix._model.numerics import is_traced
 from jaxmix._model.sample import Sample, as_sample, check, frequencies, recode, replace
 from jaxmix._model.slips import slips
 
 _TWO_TYPES = Labelling(Exponential(), 2, False)  # a life test's; other classical methods take none
 
 
-class SampleEstimator(Estimator):
+class SampleEstimator(Resampled):
     """An estimator of a mixture of `family` from a `Sample`."""
 
     family: Family
@@ -58,13 +58,17 @@ class SampleEstimator(Estimator):
     ) -> Iterator[Sample]:
         return design.simulate(self.family, estimate.params, data, rng)
 
+
+class UnorderedEstimator(SampleEstimator, Exchangeable):
+    """One whose components are told apart only by their parameters."""
+
+    def movable(self, estimate: Estimate) -> np.ndarray:
+        """Which components may swap places."""
+        return np.ones(len(estimate.params[spread_of(self.family)]), dtype=bool)
+
     def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
         """Match components by their parameters, each scaled by its spread over the refits."""
-        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
-
-        names = list(self.family.constraints)
-        k = len(estimate.params[names[0]])
-        movable = np.flatnonzero(estimate.extras.get("movable", np.ones(k)))
+        movable = np.flatnonzero(self.movable(estimate))
         if movable.size < 2:
             return replicates
         new, old = (_coordinates(self.family, p, movable) for p in (replicates[0], estimate.params))
@@ -75,6 +79,8 @@ class SampleEstimator(Estimator):
         cost = np.fmin(cost, 1e3).sum(-1)
         aligned = jax.tree.map(np.array, replicates)
         for i in np.flatnonzero((cost.argmin(-1) != np.arange(movable.size)).any(-1)):
+            from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
             order = movable[linear_sum_assignment(cost[i])[1]]
             for value in jax.tree.leaves(aligned):
                 value[i, movable] = value[i, order]
@@ -86,7 +92,7 @@ def is_weakly_observed(failures: Any, survivors: Any) -> Any:
 
     Its weight and its mean then trade off along a ridge that the curvature at the peak hides.
     """
-    return ((failures < 3.5) & (survivors > 9 * failures)).any()
+    return ((failures < 3.5) & (survivors > 9 * failures)).any(-1)
 
 
 def as_datasets(datasets: Any, labelling: Labelling = _TWO_TYPES) -> Iterable[Any]:

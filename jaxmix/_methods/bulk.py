@@ -4,15 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import ndtr
 
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import draw, has_atom, log_terms
+from jaxmix._model.distribution import draw, has_point_mass, log_curve, log_terms
 from jaxmix._model.families.base import Family
-from jaxmix._model.families.tails import find_reach, log_density
-from jaxmix._model.table import Rows, bucket
+from jaxmix._model.families.tails import find_reach
+from jaxmix._model.table import Rows
 
 _FEW_UNITS = 10_000  # so many are drawn one by one in less time than their fit takes
 _UNITS_PER_ROW = 20  # below this, a table is hardly shorter than the list of its units
@@ -109,7 +108,7 @@ def table_drawer(
 def _masses(family: Family, params: Params, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The probability of each cell given each component, as (kinds, components, cells)."""
     rows = Rows(lower.ravel(), upper.ravel(), None, None)
-    terms = _log_terms(family, params, rows, find_reach(family, rows))
+    terms = log_terms(family, params, rows, find_reach(family, rows))
     masses = np.where(rows.lower < rows.upper, np.exp(terms), 0.0)
     return np.moveaxis(masses.reshape(-1, *lower.shape), 0, 1)
 
@@ -119,13 +118,9 @@ def _count_chances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts in a range, and their shares of it under one component."""
     values = np.arange(least, most + 1)
-    if has_atom(params) and source == len(params["weight"]) - 1:
+    if has_point_mass(params) and source == len(params["weight"]) - 1:
         return values, np.ones(1)
-    own = {name: params[name][source] for name in family.constraints}
-    logs = np.asarray(_log_density(family, own, np.resize(values, bucket(values.size))))
-    chances = np.exp(logs - logs.max())[: values.size]
+    own = {name: params[name][source, None] for name in family.constraints}
+    logs = log_curve(family, {"weight": np.ones(1), **own}, "at", values, 0)
+    chances = np.exp(logs - logs.max())
     return values, chances / chances.sum()
-
-
-_log_terms = jax.jit(log_terms, static_argnums=(0, 3))
-_log_density = jax.jit(log_density, static_argnums=0)

@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import draw, has_atom, log_terms
+from jaxmix._model.distribution import draw, has_point_mass, holds_point_mass, log_terms
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.tails import find_reach
-from jaxmix._model.labels import holds_point_mass
 from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
 from jaxmix._model.table import Rows
 
@@ -266,7 +265,7 @@ def _label_rates(family: Family, params: Params, sample: Sample) -> Callable[...
     the likelihood assumes. The point mass is named only if the sample names it.
     """
     labels = np.full(sample.lower.size, -1) if sample.labels is None else sample.labels
-    weights, point_mass = frequencies(sample), len(params["weight"]) - has_atom(params)
+    weights, point_mass = frequencies(sample), len(params["weight"]) - has_point_mass(params)
     named = bool(weights[labels == point_mass].any())
 
     def look(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

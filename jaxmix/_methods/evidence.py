@@ -9,14 +9,13 @@ clearly more, and its ties count only as far as the data's resolution allows.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxmix._model.arrays import Array, diagonal, dot, namespace, update
 from jaxmix._model.constraints import Params, Space
-from jaxmix._model.distribution import components, membership
-from jaxmix._model.families.base import Family
-from jaxmix._model.families.tails import log_interval
+from jaxmix._model.distribution import log_terms, membership, posterior
+from jaxmix._model.families.base import Family, spread_of
+from jaxmix._model.kernels import family_terms
 from jaxmix._model.table import Rows, Table
 
 # Chance can make a tall peak only of a component that is narrow, as a share of the others' width,
@@ -46,52 +45,70 @@ class Evidence(NamedTuple):
     coarse: Array  # whether a spread is too small for the data's resolution to measure
 
 
+class _Components(NamedTuple):
+    """How the exact rows fall to each component of the family."""
+
+    share: Array
+    counts: Array
+    heights: Array  # the log density at each row, given that it could be seen at all
+    n_values: Array  # the effective number of distinct values
+    log_ratio: Array  # of its width to the others'
+    suspect: Array
+
+
 def collapsible(family: Family, space: Space) -> np.ndarray:
     """Which components could shrink onto one point: those whose spread is estimated."""
-    spread = space.blocks[-1]
     possible = not family.discrete and len(family.constraints) > 1
-    return spread.is_free & possible
+    return space[spread_of(family)].is_free & possible
 
 
 def weigh(family: Family, space: Space, params: Params, table: Table, reach: int) -> Evidence:
-    """The evidence at `params`. The table's exact rows must be sorted, with ties merged."""
-    weight, no = params["weight"], jnp.array(False)
-    ample = Evidence(jnp.full(weight.size, jnp.inf, float), jnp.zeros(()), no, no)
-    if weight.size == 1:
+    """The evidence at `params`, for one table or a stack.
+
+    The exact rows must be sorted, with ties merged.
+    """
+    weight, rows, free = params["weight"], table.exact, collapsible(family, space)
+    xp, k = namespace(weight), free.size
+    no = xp.zeros(weight.shape[:-1], dtype=bool)
+    ample = Evidence(xp.full_like(weight, np.inf), xp.zeros_like(no, weight.dtype), no, no)
+    if weight.shape[-1] == 1:
         return ample
     # Gains cost more than a pass of the search, and only small or suspect components need them.
-    n_obs = sum(rows.weights.sum() for rows in (table.exact, table.ranges) if rows is not None)
-    has_small = weight.min() * n_obs < _VARIANCE_INFLATION * _STDERRS_FROM_ZERO**2
-    rows, free = table.exact, collapsible(family, space)
+    has_small = weight.min(-1) * table.n_obs < _VARIANCE_INFLATION * _STDERRS_FROM_ZERO**2
     if rows is None or not free.any():
-        gain = lax.cond(has_small, lambda: _gains(family, params, table, reach), lambda: ample.gain)
+        gain = update(has_small, lambda a: _gains(family, *a, reach), (params, table), ample.gain)
         return ample._replace(gain=gain)
 
-    k = free.size
-    share = membership(family, params, rows, reach)[:k] * (rows.weights > 0)
-    counts = share * jnp.maximum(rows.weights, 1.0)
-    n_rows = counts.sum(1) + 1e-30
-    n_values = jnp.minimum(n_rows**2 / ((counts**2).sum(1) + 1e-30), n_rows)
-    heights = jnp.where(share > 0, _log_heights(family, params, rows, table.windows, reach), 0.0)
+    terms = log_terms(family, params, rows, reach)
+    share = posterior(weight, terms)[..., :k, :] * (rows.weights > 0)[..., None, :]
+    counts = share * xp.maximum(rows.weights, 1.0)[..., None, :]
+    n_rows = counts.sum(-1) + 1e-30
+    n_values = xp.minimum(n_rows**2 / (dot(counts, counts) + 1e-30), n_rows)
+    heights = xp.where(share > 0, terms[..., :k, :] - _log_seen(family, params, table, reach), 0.0)
     log_ratio = _log_width_ratio(family, heights, counts, rows)
     on_few_values = (n_values < _FEW_VALUES) & (log_ratio < np.log(_NARROW))
     on_few_rows = (n_rows < _FEW_ROWS) & (log_ratio < np.log(_VERY_NARROW))
     present = free & (n_rows > 0.5)
     suspect = present & (on_few_values | on_few_rows)
     if rows.labels is not None:  # two labelled values bound a component's likelihood
-        suspect &= ((rows.labels == np.arange(k)[:, None]) & (rows.weights > 0)).sum(1) < 2
+        named = rows.labels[..., None, :] == np.arange(k)[:, None]
+        suspect &= (named & (rows.weights > 0)[..., None, :]).sum(-1) < 2
 
-    def judge() -> Evidence:
+    def judge(inputs: tuple[Params, Table, _Components]) -> Evidence:
+        params, table, own = inputs
         # A repeat of a value shows only that it fell in the same cell of the data's resolution.
-        repeats = (counts - share) * jnp.maximum(heights + _log_resolution(rows), 0.0)
-        chance = jnp.where(free, repeats.sum(1) + jnp.maximum(-log_ratio, 0.0), 0.0)
-        gain = _gains(family, params, table, reach) - jnp.pad(chance, (0, weight.size - k))
-        discount = jnp.where(suspect, chance + _BEYOND_CHANCE, 0.0).sum()
-        spike = suspect & ((n_values < _ONE_VALUE) | ~(gain[:k] > _BEYOND_CHANCE))
-        return Evidence(gain, discount, spike.any(), no)
+        in_cell = xp.maximum(own.heights + _log_resolution(table)[..., None, None], 0.0)
+        chance = dot(own.counts - own.share, in_cell) + xp.maximum(-own.log_ratio, 0.0)
+        chance = xp.where(free, chance, 0.0)
+        gain = _gains(family, params, table, reach)
+        gain = xp.concatenate([gain[..., :k] - chance, gain[..., k:]], -1)
+        discount = xp.where(own.suspect, chance + _BEYOND_CHANCE, 0.0).sum(-1)
+        spike = own.suspect & ((own.n_values < _ONE_VALUE) | ~(gain[..., :k] > _BEYOND_CHANCE))
+        return Evidence(gain, discount, spike.any(-1), xp.zeros_like(discount, bool))
 
-    evidence = lax.cond(has_small | suspect.any(), judge, lambda: ample)
-    return evidence._replace(coarse=(present & (n_values < _TWO_VALUES)).any())
+    own = _Components(share, counts, heights, n_values, log_ratio, suspect)
+    evidence = update(has_small | suspect.any(-1), judge, (params, table, own), ample)
+    return evidence._replace(coarse=(present & (n_values < _TWO_VALUES)).any(-1))
 
 
 def is_unresolved(space: Space, params: Params, cov: Array, n_obs: Array, gain: Any) -> Array:
@@ -99,53 +116,55 @@ def is_unresolved(space: Space, params: Params, cov: Array, n_obs: Array, gain: 
 
     `gain` is each component's, as in `Evidence`.
     """
-    weight, variance = params["weight"], space.unflatten(jnp.diag(cov))["weight"]
+    weight, variance = params["weight"], space.unflatten(diagonal(cov))["weight"]
+    n_obs = namespace(n_obs).asarray(n_obs)[..., None]
     sharp = weight**2 >= _STDERRS_FROM_ZERO**2 * variance
     separate = variance * n_obs < _VARIANCE_INFLATION * weight * (1 - weight)
     separate &= (weight * n_obs > _LEAST_ROWS) & (gain > _PLAIN_GAIN)
-    return ~(sharp | separate).all()
+    return ~(sharp | separate).all(-1)
 
 
 def _gains(family: Family, params: Params, table: Table, reach: int) -> Array:
     """How far the log-likelihood falls if each component gives its weight to the others."""
     weight = params["weight"]
+    xp, others = namespace(weight), 1 - np.eye(weight.shape[-1], dtype=weight.dtype)
 
     def log_rest(shares: Array) -> Array:
         """log(1 - shares), summed from the other components so that it keeps its digits."""
-        return jnp.log(((1 - np.eye(weight.size)[:, :, None]) * shares).sum(1) + 1e-30)
+        return xp.log(others @ shares + 1e-30)
 
-    gains = jnp.zeros(weight.size)
-    for rows, sign in zip(table, (1, 1, -1), strict=True):
-        if rows is not None:
-            shares = membership(family, params, rows, reach)
-            gains += sign * (log_rest(weight[:, None]) - log_rest(shares)) @ rows.weights
+    gains = xp.zeros_like(weight)
+    for rows, sign in table.signed:
+        falls = log_rest(weight[..., None]) - log_rest(membership(family, params, rows, reach))
+        gains = gains + sign * dot(falls, rows.weights[..., None, :])
     return gains
 
 
-def _log_heights(
-    family: Family, params: Params, rows: Rows, windows: Rows | None, reach: int
-) -> Array:
-    """Each component's log density at the rows, given that they could be seen at all."""
-    heights = family.log_prob(components(params), rows.lower)
-    if windows is None:
-        return heights
-    start, stop = windows.lower.min(keepdims=True), windows.upper.max(keepdims=True)
-    return heights - log_interval(family, components(params), start, stop, reach)
+def _log_seen(family: Family, params: Params, table: Table, reach: int) -> Array | float:
+    """The log of each component's chance to fall in any window."""
+    if table.windows is None:
+        return 0.0
+    start, stop = table.windows.lower.min(-1), table.windows.upper.max(-1)
+    widest = Rows(start[..., None], stop[..., None], None, None)
+    return family_terms(family, params, widest, reach, 0).value
 
 
 def _log_width_ratio(family: Family, heights: Array, counts: Array, rows: Rows) -> Array:
     """Each width over the others'. A width is one over the typical density, of log x for lives."""
+    xp = namespace(heights)
     if family.support[0] == 0:
-        heights += jnp.log(rows.lower)
-    n_rows = counts.sum(1) + 1e-30
-    log_width = -jnp.where(counts > 0, counts * heights, 0.0).sum(1) / n_rows
-    others = (1 - np.eye(len(counts))) * n_rows
-    ratio = log_width - (others * log_width).sum(1) / (others.sum(1) + 1e-30)
-    return jnp.where(others.sum(1) > 0.5, ratio, 0.0)
+        heights = xp.where(counts > 0, heights + xp.log(rows.lower)[..., None, :], 0.0)
+    n_rows = counts.sum(-1) + 1e-30
+    log_width = -dot(counts, heights) / n_rows
+    others = (1 - np.eye(n_rows.shape[-1])) * n_rows[..., None, :]
+    ratio = log_width - dot(others, log_width[..., None, :]) / (others.sum(-1) + 1e-30)
+    return xp.where(others.sum(-1) > 0.5, ratio, 0.0)
 
 
-def _log_resolution(rows: Rows) -> Array:
-    """The mean log gap between distinct values: for rounded data, about the step."""
-    gaps = jnp.diff(rows.lower)
-    used = (gaps > 0) & (rows.weights[1:] > 0)
-    return jnp.log(jnp.where(used, gaps, 1.0)).sum() / jnp.maximum(used.sum(), 1)
+def _log_resolution(table: Table) -> Array:
+    """The mean log gap between distinct exact values: for rounded data, about the step."""
+    assert table.exact is not None
+    xp, x = namespace(table.exact.lower), table.exact.lower
+    gaps = x[..., 1:] - x[..., :-1]
+    used = (gaps > 0) & (table.exact.weights[..., 1:] > 0)
+    return xp.log(xp.where(used, gaps, 1.0)).sum(-1) / xp.maximum(used.sum(-1), 1)

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxmix._engine.estimator import static
 from jaxmix._methods.base import SampleEstimator
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import Fault, any_fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params, Space, flatten
 from jaxmix._model.families.base import support_faults
-from jaxmix._model.numerics import is_traced
 from jaxmix._model.sample import Sample, faults, frequencies, replace, upper_ends
 from jaxmix._model.table import Rows, Table, bucket, pad, tabulate, trace_table
 

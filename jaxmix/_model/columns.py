@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._model.numerics import is_traced
+from jaxmix._model.arrays import is_traced
 
 # Larger inputs are referred to and not copied, to bound the working memory.
 COPY_LIMIT = 2**24

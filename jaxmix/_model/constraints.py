@@ -1,46 +1,62 @@
-"""Maps between constrained parameters and one unconstrained vector."""
+"""Maps between constrained parameters and one unconstrained vector.
 
+A parameter's *link* is its value on the unconstrained scale: itself, its log or its logit.
+Everything here accepts leading axes, in NumPy or in JAX.
+"""
+
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from jaxmix._model.arrays import Array, namespace, sigmoid, softmax
+from jaxmix._model.numerics import LOG_ZERO
 
 Bounds = tuple[float, float]
-Params = dict[str, Any]
+Params = dict[str, Any]  # a name for each array, whose type follows the caller's
 
 REAL: Bounds = (-math.inf, math.inf)
 POSITIVE: Bounds = (0.0, math.inf)
 UNIT: Bounds = (0.0, 1.0)
 
 
-def constrain(u: Array, bounds: Bounds) -> Array:
+def constrain(u: Any, bounds: Bounds) -> Any:
     """Map the real line, in order, onto the open interval `bounds`."""
     lower, upper = bounds
     if math.isinf(upper):
-        return u if math.isinf(lower) else lower + jnp.exp(u)
+        return u if math.isinf(lower) else lower + namespace(u).exp(u)
     if math.isinf(lower):
-        return upper - jnp.exp(-u)
-    return lower + (upper - lower) * jax.nn.sigmoid(u)
+        return upper - namespace(u).exp(-u)
+    return lower + (upper - lower) * sigmoid(u)
 
 
-def unconstrain(x: Array, bounds: Bounds) -> Array:
+def unconstrain(x: Any, bounds: Bounds) -> Any:
     """The inverse of `constrain`."""
+    (lower, upper), log = bounds, namespace(x).log
+    if math.isinf(upper):
+        return x if math.isinf(lower) else log(x - lower)
+    if math.isinf(lower):
+        return -log(upper - x)
+    return log(x - lower) - log(upper - x)
+
+
+def link_slope(x: Array, bounds: Bounds) -> Array:
+    """The derivative of `constrain` where its value is x."""
     lower, upper = bounds
     if math.isinf(upper):
-        return x if math.isinf(lower) else jnp.log(x - lower)
+        return namespace(x).ones_like(x) if math.isinf(lower) else x - lower
     if math.isinf(lower):
-        return -jnp.log(upper - x)
-    return jnp.log(x - lower) - jnp.log(upper - x)
+        return upper - x
+    return (x - lower) * (upper - x) / (upper - lower)
 
 
 def flatten(params: Params) -> Array:
-    """Parameters as one vector, keys in sorted order: the order of every covariance matrix."""
-    return jnp.concatenate([jnp.ravel(params[name]) for name in sorted(params)])
+    """One fit's parameters as a vector, keys in sorted order, as in every covariance matrix."""
+    xp = namespace(*params.values())
+    return xp.concatenate([xp.ravel(params[name]) for name in sorted(params)])
 
 
 @dataclass(frozen=True)
@@ -61,7 +77,12 @@ class Block:
     @property
     def is_free(self) -> np.ndarray:
         """Which flat entries are not held."""
-        return ~np.isin(np.arange(math.prod(self.shape)), self.held)
+        return _layout(self)[0]
+
+    @property
+    def design(self) -> np.ndarray:
+        """The 0/1 matrix that spreads the free coordinates over the entries."""
+        return _layout(self)[1]
 
     @property
     def varies(self) -> np.ndarray:
@@ -69,12 +90,13 @@ class Block:
         return self.is_free & (self.design.size > 0)
 
     @property
-    def design(self) -> np.ndarray:
-        """The 0/1 matrix that spreads the free coordinates over the entries."""
-        columns = np.eye(math.prod(self.shape))[:, self.is_free]
-        if self.simplex:
-            return columns[:, :-1]
-        return columns.sum(1, keepdims=True) if self.shared and columns.size else columns
+    def middle(self) -> float:
+        """The value whose link is zero."""
+        return float(constrain(0.0, self.bounds))
+
+    def flat(self, value: Array) -> Array:
+        """An array of this block's shape, with its entries on one last axis."""
+        return value.reshape(*value.shape[: value.ndim - len(self.shape)], self.is_free.size)
 
 
 @dataclass(frozen=True)
@@ -82,6 +104,9 @@ class Space:
     """A set of parameter blocks, and the unconstrained vector that stands for them."""
 
     blocks: tuple[Block, ...]
+
+    def __getitem__(self, name: str) -> Block:
+        return next(block for block in self.blocks if block.name == name)
 
     @property
     def size(self) -> int:
@@ -93,6 +118,11 @@ class Space:
         """The blocks in the order of `flatten`."""
         return sorted(self.blocks, key=lambda block: block.name)
 
+    @property
+    def varies(self) -> np.ndarray:
+        """Which entries of `flatten` are estimated."""
+        return np.concatenate([block.varies for block in self.sorted_blocks])
+
     def slices(self) -> Iterator[tuple[Block, slice]]:
         """Each block with its part of the unconstrained vector."""
         start = 0
@@ -103,40 +133,63 @@ class Space:
 
     def constrain(self, x: Array, held: Params | None = None) -> Params:
         """Parameters from the vector `x`; `held` has whole arrays for blocks that hold any."""
-        params = {}
+        xp, params = namespace(x, *(held or {}).values()), {}
         for block, part in self.slices():
-            given = jnp.ravel((held or {})[block.name]) if block.held else 0.0
-            u = (block.design * x[part]).sum(1)
-            if block.simplex:
-                rest = 1 - jnp.where(block.is_free, 0.0, given).sum()
-                value = rest * jax.nn.softmax(jnp.where(block.is_free, u, -1e30))
+            u = x[..., part]
+            if block.held or block.shared or block.simplex:
+                u = (block.design * u[..., None, :]).sum(-1)
+            if not block.held:
+                value = softmax(u) if block.simplex else constrain(u, block.bounds)
             else:
-                value = constrain(u, block.bounds)
-            value = jnp.where(block.is_free, value, given) if block.held else value
-            params[block.name] = value.reshape(block.shape)
+                given, free = block.flat((held or {})[block.name]), block.is_free
+                if block.simplex:
+                    rest = 1 - xp.where(free, 0.0, given).sum(-1, keepdims=True)
+                    value = xp.where(free, rest * softmax(xp.where(free, u, LOG_ZERO)), given)
+                else:
+                    value = xp.where(free, constrain(u, block.bounds), given)
+            params[block.name] = value.reshape(*x.shape[:-1], *block.shape)
         return params
 
     def unconstrain(self, params: Params) -> Array:
         """The vector nearest to `params`."""
-        parts = []
+        xp, parts = namespace(*params.values()), []
         for block in self.blocks:
-            value = jnp.ravel(params[block.name])
-            if block.simplex and block.design.size:
-                u = jnp.log(value) - jnp.log(value[np.flatnonzero(block.is_free)[-1]])
+            value, design = block.flat(xp.asarray(params[block.name])), block.design
+            if block.simplex and design.size:
+                u = xp.log(value) - xp.log(value[..., np.flatnonzero(block.is_free)[-1], None])
             else:
                 u = unconstrain(value, block.bounds)
-            parts.append(jnp.where(block.design > 0, u[:, None], 0.0).sum(0) / block.design.sum(0))
-        return jnp.concatenate(parts)
+            if block.held or block.shared or block.simplex:
+                u = xp.where(design > 0, u[..., None], 0.0).sum(-2) / design.sum(0)
+            parts.append(u)
+        return xp.concatenate(parts, -1)
 
     def link(self, params: Params) -> Params:
         """Each parameter by itself on the real line; a weight by its logit."""
         return {b.name: unconstrain(params[b.name], b.bounds) for b in self.blocks}
 
-    def unflatten(self, flat: Any) -> Params:
-        """The inverse of `flatten`, along the first axis of `flat`."""
+    def flatten(self, params: Params) -> Array:
+        """The parameters on one last axis, in the order of the function `flatten`."""
+        parts = [block.flat(params[block.name]) for block in self.sorted_blocks]
+        return namespace(*parts).concatenate(parts, -1)
+
+    def unflatten(self, flat: Array) -> Params:
+        """The inverse of `flatten`."""
         params, start = {}, 0
         for block in self.sorted_blocks:
-            stop = start + math.prod(block.shape)
-            params[block.name] = flat[start:stop].reshape(block.shape + flat.shape[1:])
+            stop = start + block.is_free.size
+            params[block.name] = flat[..., start:stop].reshape(flat.shape[:-1] + block.shape)
             start = stop
         return params
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    is_free = ~np.isin(np.arange(math.prod(block.shape)), block.held)
+    design = np.eye(is_free.size)[:, is_free]
+    if block.simplex:
+        design = design[:, :-1]
+    elif block.shared and design.size:
+        design = design.sum(1, keepdims=True)
+    is_free.flags.writeable = design.flags.writeable = False
+    return is_free, design

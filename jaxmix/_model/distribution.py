@@ -1,156 +1,172 @@
 """A finite mixture as a distribution: pure functions of a family and its parameters.
 
 One more weight than components means a last, point-mass component: zero inflation for a count
-family, and a cured fraction, which never fails, for a continuous one.
+family, and a cured fraction, which never fails, for a continuous one. Parameters and rows may
+share leading axes, and may be NumPy's or JAX's.
 """
 
 import math
-from typing import Any
+from typing import Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxmix._model.arrays import Array, constant, dot, namespace, softmax
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family
-from jaxmix._model.families.tails import (
-    log_density,
-    log_interval,
-    log_tails,
-    quantiles,
-    spread_over,
-)
+from jaxmix._model.families.tails import into_support, quantiles, spread_over
+from jaxmix._model.kernels import LogProbs, family_terms, for_each
 from jaxmix._model.numerics import LOG_ZERO, capped_exp, find_root
 from jaxmix._model.table import Rows, Table
 
+# The chance that a value falls at x (for a measurement, the density), at or below it, or above it.
+Side = Literal["at", "below", "above"]
+
 
 def components(params: Params) -> Params:
-    """The family's own parameters, as columns that broadcast against rows of data."""
-    return {name: value[:, None] for name, value in params.items() if name != "weight"}
+    """The family's own parameters."""
+    return {name: value for name, value in params.items() if name != "weight"}
 
 
-def has_atom(params: Params) -> bool:
+def has_point_mass(params: Params) -> bool:
     """Whether the last weight belongs to a point mass."""
     return any(np.shape(value)[-1] < np.shape(params["weight"])[-1] for value in params.values())
 
 
-def atom_location(family: Family) -> float:
-    """Where the family's point mass sits."""
-    return 0.0 if family.discrete else math.inf
+def holds_point_mass(family: Family, lower: Array, upper: Array | None) -> Array:
+    """Which intervals (lower, upper], or exact values, the point mass could have given."""
+    upper = lower if upper is None else upper
+    if not family.discrete:
+        return upper == np.inf
+    return ((lower < 0) & (upper >= 0)) | ((lower == 0) & (upper == 0))
 
 
-def holds_atom(family: Family, rows: Rows) -> Array:
-    """Which rows could have come from the point mass."""
-    atom = atom_location(family)
-    return rows.lower == atom if rows.upper is None else (rows.lower < atom) & (rows.upper >= atom)
+def row_terms(family: Family, params: Params, rows: Rows, reach: int, order: int) -> LogProbs:
+    """`family_terms` with any point mass added, and with what the labels exclude ruled out."""
+    terms = family_terms(family, params, rows, reach, order)
+    if has_point_mass(params):
+        terms = _with_point_mass(terms, holds_point_mass(family, rows.lower, rows.upper))
+    if rows.labels is None:
+        return terms
+    labels, value = rows.labels[..., None, :], terms.value
+    allowed = (labels < 0) | (labels == np.arange(value.shape[-2])[:, None])
+    return terms._replace(value=namespace(value).where(allowed, value, LOG_ZERO))
 
 
-def log_components(family: Family, columns: Params, rows: Rows, reach: int) -> Array:
-    """The log density or probability of each row under each of the family's components."""
-    if rows.upper is None:
-        return family.log_prob(columns, rows.lower)
-    return log_interval(family, columns, rows.lower, rows.upper, reach)
-
-
-def complete(family: Family, terms: Array, rows: Rows, atom: bool) -> Array:
-    """Add the point mass to `log_components`, and rule out what the labels exclude."""
-    if atom:
-        terms = jnp.concatenate([terms, jnp.where(holds_atom(family, rows), 0.0, LOG_ZERO)[None]])
-    if rows.labels is not None:
-        allowed = (rows.labels < 0) | (rows.labels == np.arange(len(terms))[:, None])
-        terms = jnp.where(allowed, terms, LOG_ZERO)
-    return terms
+def curve_terms(
+    family: Family, params: Params, side: Side, x: Array, reach: int, order: int
+) -> LogProbs:
+    """The same for one side of any points x, inside the support or not."""
+    xp = namespace(x, params["weight"])
+    passed = (x >= 0) & family.discrete
+    if side == "at":
+        (inside, safe), held = into_support(family, x), (x == 0) & family.discrete
+        terms = family_terms(family, params, Rows(safe, None, None, None), 0, order)
+        value = xp.where(inside[..., None, :], terms.value, LOG_ZERO)
+        terms = jax.tree.map(lambda a: xp.where(inside[..., None, :], a, 0.0), terms)
+        terms = terms._replace(value=value)
+    else:
+        far = xp.full(x.shape, np.inf, dtype=float)
+        ends, held = ((-far, x), passed) if side == "below" else ((x, far), ~passed)
+        terms = family_terms(family, params, Rows(*ends, None, None), reach, order)
+    return _with_point_mass(terms, held) if has_point_mass(params) else terms
 
 
 def log_terms(family: Family, params: Params, rows: Rows, reach: int) -> Array:
-    """The log probability of each row given each component, with shape (components, rows)."""
-    terms = log_components(family, components(params), rows, reach)
-    return complete(family, jnp.maximum(terms, LOG_ZERO), rows, has_atom(params))
+    """The log probability of each row given each component, as (..., components, rows)."""
+    return row_terms(family, params, rows, reach, 0).value
 
 
 def mix(weight: Array, terms: Array) -> Array:
     """log sum_j weight_j exp(terms_j), with a correct derivative at a weight of zero too."""
-    top = lax.stop_gradient(terms + jnp.log(weight)[:, None]).max(0)
-    total = (weight[:, None] * capped_exp(terms - top)).sum(0)
-    return top + jnp.log(total)
+    xp, weight = namespace(weight, terms), weight[..., None]
+    top = constant(terms + xp.log(weight)).max(-2)
+    return top + xp.log((weight * capped_exp(terms - top[..., None, :])).sum(-2))
 
 
 def table_loglik(family: Family, params: Params, table: Table, reach: int) -> Array:
     """The mixture log-likelihood; impossible data give a value below LOG_ZERO / 2."""
-    total = jnp.zeros(())
-    for rows, sign in zip(table, (1, 1, -1), strict=True):
-        if rows is not None:
-            each = mix(params["weight"], log_terms(family, params, rows, reach))
-            total += sign * (rows.weights * each).sum()
-    return total
+    first, *rest = (
+        sign * dot(rows.weights, mix(params["weight"], log_terms(family, params, rows, reach)))
+        for rows, sign in table.signed
+    )
+    return sum(rest, first)
+
+
+def posterior(weight: Array, terms: Array) -> Array:
+    """The probability of each component given each row, from `log_terms`."""
+    return softmax(terms + namespace(weight).log(weight)[..., None], -2)
 
 
 def membership(family: Family, params: Params, rows: Rows, reach: int) -> Array:
-    """The probability of each component given each row, with shape (components, rows)."""
-    terms = log_terms(family, params, rows, reach)
-    return jax.nn.softmax(terms + jnp.log(params["weight"])[:, None], axis=0)
+    """The probability of each component given each row, as (..., components, rows)."""
+    return posterior(params["weight"], log_terms(family, params, rows, reach))
 
 
-def log_pdf(family: Family, params: Params, x: Array) -> Array:
-    """The log density, or log probability, at any x."""
-    terms = jnp.maximum(log_density(family, components(params), x), LOG_ZERO)
-    rows = Rows(jnp.where(jnp.isinf(x), -1.0, x), None, None, None)
-    return mix(params["weight"], complete(family, terms, rows, has_atom(params)))
-
-
-def log_cdf_sf(family: Family, params: Params, x: Array, reach: int) -> tuple[Array, Array]:
-    """log P(X <= x) and log P(X > x)."""
-    cdf, sf = log_tails(family, components(params), x, reach)
-    if has_atom(params):
-        passed = (x >= 0) & family.discrete
-        cdf = jnp.concatenate([cdf, jnp.where(passed, 0.0, LOG_ZERO)[None]])
-        sf = jnp.concatenate([sf, jnp.where(passed, LOG_ZERO, 0.0)[None]])
-    return mix(params["weight"], cdf), mix(params["weight"], sf)
+def log_curve(family: Family, params: Params, side: Side, x: Array, reach: int) -> Array:
+    """The log of the mixture's density at x, or of its probability on one side of x."""
+    return mix(params["weight"], curve_terms(family, params, side, x, reach, 0).value)
 
 
 def quantile(family: Family, params: Params, p: Array, reach: int) -> Array:
     """The smallest x with P(X <= x) >= p; infinite where the cured fraction lies."""
+    xp, is_low = namespace(p, params["weight"]), p < 0.5
 
     def excess(x: Array) -> Array:
-        cdf, sf = log_cdf_sf(family, params, x, reach)
-        return jnp.where(p < 0.5, jnp.exp(cdf) - p, 1 - p - jnp.exp(sf))
+        """By the smaller tail, which keeps its digits."""
+        ends = xp.where(is_low, -np.inf, x), xp.where(is_low, x, np.inf)
+        tail = xp.exp(
+            mix(params["weight"], log_terms(family, params, Rows(*ends, None, None), reach))
+        )
+        return xp.where(is_low, tail - p, 1 - p - tail)
 
     low, high = family.support
     if family.discrete:
-        low = 0.0 if has_atom(params) else low
-        bottom, top = jnp.full(p.shape, low - 0.5), min(high, reach or 2.0**50) + 0.5
-        x = jnp.round(find_root(lambda x: excess(jnp.floor(x)) + 1e-14, bottom, top))
+        low = 0.0 if has_point_mass(params) else low
+        bottom, top = xp.full(p.shape, low - 0.5), min(high, reach or 2.0**50) + 0.5
+        x = xp.round(find_root(lambda x: excess(xp.floor(x)) + 1e-14, bottom, top))
     else:
-        u = find_root(lambda u: excess(spread_over(family, u)), jnp.full(p.shape, -80.0), 80.0)
+        u = find_root(lambda u: excess(spread_over(family, u)), xp.full(p.shape, -80.0), 80.0)
         x = spread_over(family, u)
-        if has_atom(params):
-            x = jnp.where(p >= 1 - params["weight"][-1], jnp.inf, x)
-    x = jnp.where(p == 0, low, jnp.where(p == 1, jnp.maximum(high, x), x))
-    return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
+        if has_point_mass(params):
+            x = xp.where(p >= 1 - params["weight"][-1], np.inf, x)
+    x = xp.where(p == 0, low, xp.where(p == 1, xp.maximum(high, x), x))
+    return xp.where((p >= 0) & (p <= 1), x, np.nan)
 
 
 def mean_variance(family: Family, params: Params) -> tuple[Array, Array]:
-    """The mean and the variance of the whole mixture."""
-    own = {name: value for name, value in params.items() if name != "weight"}
-    means, variances = family.mean(own), family.variance(own)
-    if has_atom(params):
+    """The mean and the variance of one whole mixture."""
+    weight = params["weight"]
+    xp, (means, variances) = namespace(weight), for_each(_moments, family, components(params))
+    if has_point_mass(params):
         if not family.discrete:
-            return jnp.asarray(jnp.inf), jnp.asarray(jnp.inf)
-        means, variances = jnp.append(means, 0.0), jnp.append(variances, 0.0)
-    endless = jnp.isinf(means)  # such a component counts only if it has some weight
-    means, variances = jnp.where(endless, 0.0, means), jnp.where(endless, 0.0, variances)
-    beyond = jnp.where((endless & (params["weight"] > 0)).any(), jnp.inf, 0.0)
-    mean = params["weight"] @ means
-    return mean + beyond, params["weight"] @ (variances + (means - mean) ** 2) + beyond
+            return xp.asarray(np.inf), xp.asarray(np.inf)
+        means, variances = xp.append(means, 0.0), xp.append(variances, 0.0)
+    endless = xp.isinf(means)  # such a component counts only if it has some weight
+    means, variances = xp.where(endless, 0.0, means), xp.where(endless, 0.0, variances)
+    beyond = xp.where((endless & (weight > 0)).any(), np.inf, 0.0)
+    mean = weight @ means
+    return mean + beyond, weight @ (variances + (means - mean) ** 2) + beyond
 
 
 def draw(family: Family, params: Params, source: np.ndarray, p: np.ndarray) -> np.ndarray:
     """On the host, the quantile `p[i]` of the component `source[i]`."""
-    values = np.full(p.shape, atom_location(family))
-    own: dict[str, Any] = {name: value for name, value in params.items() if name != "weight"}
-    for j in range(len(params["weight"]) - has_atom(params)):
+    values, own = np.full(p.shape, 0.0 if family.discrete else math.inf), components(params)
+    for j in range(len(params["weight"]) - has_point_mass(params)):
         chosen = source == j
         if chosen.any():
             values[chosen] = quantiles(family, {n: v[j] for n, v in own.items()}, p[chosen])
     return values
+
+
+def _moments(family: Family, params: Params) -> tuple[Array, Array]:
+    return family.mean(params), family.variance(params)
+
+
+def _with_point_mass(terms: LogProbs, held: Array) -> LogProbs:
+    """One more component, which is certain where `held` and has no parameters."""
+    xp = namespace(terms.value)
+    zeros = xp.zeros_like(terms.value[..., :1, :])
+    value = xp.concatenate([terms.value, xp.where(held[..., None, :], zeros, LOG_ZERO)], -2)
+    first, second = jax.tree.map(lambda a: xp.concatenate([a, zeros], -2), terms[1:])
+    return LogProbs(value, first, second)

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import Fault
 from jaxmix._model.constraints import Space
-from jaxmix._model.families.base import Family
-from jaxmix._model.numerics import is_traced
+from jaxmix._model.distribution import holds_point_mass
+from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.sample import Sample, frequencies, label_faults, recode, replace, upper_ends
 
 
@@ -22,9 +23,9 @@ class Labelling(NamedTuple):
 
     @classmethod
     def of(cls, family: Family, space: Space) -> Self:
-        """The labelling of a model whose first block is the weights."""
-        k = space.blocks[-1].shape[0]
-        return cls(family, k, space.blocks[0].shape[0] > k)
+        """The labelling of a model with these parameters."""
+        k = space[spread_of(family)].shape[0]
+        return cls(family, k, space["weight"].shape[0] > k)
 
     def spellings(self, sample: Any) -> tuple[str, ...]:
         """Those of a sample's names that mean the point mass, in any letter case."""
@@ -80,10 +81,3 @@ class Labelling(NamedTuple):
         subject = {"exact": "value", "censored": "time"}.get(sample.kind, "the interval from")
         broken = labelled & ~possible & (frequencies(sample) != 0)
         return Fault(broken, lower, subject, f"{cause}; correct the row or its label")
-
-
-def holds_point_mass(family: Family, lower: Any, upper: Any) -> Any:
-    """Which intervals (lower, upper], or exact values, the point mass could have given."""
-    if not family.discrete:
-        return upper == np.inf
-    return ((lower < 0) & (upper >= 0)) | ((lower == 0) & (upper == 0))

@@ -9,9 +9,16 @@ import numpy as np
 
 
 @contextlib.contextmanager
-def usual_promotion() -> Iterator[None]:
-    """Broadcast and mix types as NumPy does, even if the caller has forbidden that in JAX."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+def usual_arithmetic() -> Iterator[None]:
+    """Broadcast and mix types as NumPy does, and multiply matrices at full precision.
+
+    The caller may have forbidden the first in JAX, and a GPU rounds float32 factors to ten bits.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 

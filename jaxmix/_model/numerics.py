@@ -9,14 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmix._model import arrays
+
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 # Stands for log(0). Unlike -inf, it can be subtracted from itself and multiplied by zero.
 LOG_ZERO = -1e30
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is being traced by a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_float(x: Any) -> Array:
@@ -26,7 +23,7 @@ def as_float(x: Any) -> Array:
 
 def epsilon() -> float:
     """Machine epsilon of the current default precision."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return 2.0**-52 if jax.dtypes.canonicalize_dtype(float) == np.float64 else 2.0**-23
 
 
 def smallest() -> float:
@@ -34,9 +31,10 @@ def smallest() -> float:
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.45
 
 
-def capped_exp(x: Array) -> Array:
+def capped_exp(x: arrays.Array) -> arrays.Array:
     """exp(x), capped where the result could no longer be squared."""
-    return jnp.exp(jnp.minimum(x, math.log(jnp.finfo(jnp.result_type(x)).max) / 3))
+    xp = arrays.namespace(x)
+    return xp.exp(xp.minimum(x, math.log(xp.finfo(x.dtype).max) / 3))
 
 
 def log1mexp(x: Array) -> Array:
@@ -138,28 +136,37 @@ def _decay_span(a: Array, x: Array, sign: Array) -> Array:
     return jnp.abs(s)
 
 
-def find_root(function: Callable[[Array], Array], lower: Any, upper: Any) -> Array:
+def find_root(function: Callable[[Any], Any], lower: Any, upper: Any) -> Any:
     """Elementwise roots of `function` between two bounds, differentiable to any order.
 
-    Where the bounds hold no change of sign, the result is the one with the smaller residual
-    and its derivative means nothing; callers check.
+    The search runs in NumPy if the bounds and the function's values are NumPy's. Where the
+    bounds hold no change of sign, the result is the one with the smaller residual and its
+    derivative means nothing; callers check.
     """
-    lower, upper = lax.stop_gradient((as_float(lower), as_float(upper)))
-    shape = jnp.broadcast_shapes(jax.eval_shape(function, lower).shape, upper.shape)
-    lower, upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+    xp = arrays.namespace(lower, upper)
+    if xp is np:
+        lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+        xp = arrays.namespace(first := function(lower))
+    lower, upper = arrays.constant((xp.asarray(lower, dtype=float), xp.asarray(upper, dtype=float)))
+    shape = (first if xp is np else jax.eval_shape(function, lower)).shape
+    lower, upper = (
+        xp.broadcast_to(a, np.broadcast_shapes(shape, upper.shape)) for a in (lower, upper)
+    )
+    halvings = 12 - int(math.log2(epsilon()))  # for a root some thousand times less than the range
 
-    def bisect(f: Callable[[Array], Array], _: Array) -> Array:
+    def bisect(f: Callable[[Any], Any], _: object = None) -> Any:
         rising = f(upper) > f(lower)
 
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
+        def halve(state: tuple[Any, Any, int]) -> tuple[Any, Any, int]:
+            low, high, count = state
+            middle = (low + high) / 2
             below = (f(middle) < 0) == rising
-            return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+            return xp.where(below, middle, low), xp.where(below, high, middle), count + 1
 
-        return lax.fori_loop(0, 12 - int(math.log2(epsilon())), halve, (lower, upper))[1]
+        return arrays.repeat(xp, lambda state: state[2] < halvings, halve, (lower, upper, 0))[1]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         slope = linear(jnp.ones_like(y))
         return y / jnp.where(slope == 0, 1.0, slope)
 
-    return lax.custom_root(function, lower, bisect, divide)
+    return bisect(function) if xp is np else lax.custom_root(function, lower, bisect, divide)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import (
     Fault,
     column_name,
@@ -17,7 +18,6 @@ from jaxmix._model.columns import (
 )
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.notices import warn
-from jaxmix._model.numerics import is_traced
 
 _ARRAYS = ("lower", "upper", "weights", "labels", "truncation")
 _STATIC = ("kind", "classes", "name")

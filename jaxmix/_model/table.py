@@ -1,13 +1,14 @@
 """A sample in the form that likelihoods read: sorted, ties merged, padded to a few sizes."""
 
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._model.numerics import as_float
+from jaxmix._model.arrays import Array, constant, namespace, stacked, take
 from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
 
 
@@ -20,12 +21,43 @@ class Rows(NamedTuple):
     labels: Any  # None when no row is labelled
 
 
+class Survivors(Rows):
+    """Intervals that are all open above, so that one tail gives their probabilities."""
+
+
 class Table(NamedTuple):
     """Exact rows, interval rows and truncation windows; None for a part that is absent."""
 
     exact: Rows | None
     ranges: Rows | None
     windows: Rows | None
+
+    @property
+    def observed(self) -> list[Rows]:
+        """The parts that hold observations."""
+        return [rows for rows in (self.exact, self.ranges) if rows is not None]
+
+    @property
+    def signed(self) -> list[tuple[Rows, int]]:
+        """Each part with its sign in the log-likelihood, since a window divides the likelihood."""
+        windows = [] if self.windows is None else [(self.windows, -1)]
+        return [*((rows, 1) for rows in self.observed), *windows]
+
+    @property
+    def n_obs(self) -> Array:
+        """The number of observations."""
+        first, *rest = (rows.weights.sum(-1) for rows in self.observed)
+        return sum(rest, first)
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether the rows have labels."""
+        return self.observed[0].labels is not None
+
+    @property
+    def width(self) -> int:
+        """The number of rows in all the parts, with their padding."""
+        return sum(rows.lower.shape[-1] for rows, _ in self.signed)
 
 
 def bucket(n: int) -> int:
@@ -112,8 +144,8 @@ def pad(rows: Rows, width: int) -> Rows:
 
 def tabulate(sample: Sample) -> Table:
     """The table of one checked, concrete data set."""
-    [(_, table)] = tabulate_many(jax.tree.map(lambda a: np.asarray(a)[None], sample))
-    return jax.tree.map(lambda a: a[0], table)
+    [(_, table)] = tabulate_many(stacked(sample))
+    return take(table, 0)
 
 
 def tabulate_many(batch: Sample) -> Iterator[tuple[np.ndarray, Table]]:
@@ -136,24 +168,26 @@ def tabulate_many(batch: Sample) -> Iterator[tuple[np.ndarray, Table]]:
         members = np.flatnonzero((buckets == shape).all(1))
         index = slice(None) if members.size == len(buckets) else members
         padded = [
-            pad(_select(part[0], index), width) if part and width else None
+            _marked(pad(take(part[0], index), width)) if part and width else None
             for part, width in zip(parts, shape, strict=True)
         ]
         yield members, Table(*padded)
 
 
-def trace_table(sample: Sample, support: tuple[float, float]) -> Table:
-    """The table of a traced data set: its own rows, so that each has a derivative."""
-    labels = sample.labels
-    sample = replace(jax.tree.map(as_float, sample), labels=labels)
-    exact, ranges, windows = _separate(replace(sample, weights=as_float(frequencies(sample))), jnp)
+def trace_table(sample: Sample, support: tuple[float, float], xp: ModuleType = jnp) -> Table:
+    """The table of a data set in its own order, so that each row has a derivative or a result."""
+    floats = jax.tree.map(lambda column: xp.asarray(column, dtype=float), sample)
+    weights = xp.asarray(frequencies(floats), dtype=float)
+    exact, ranges, windows = _separate(replace(floats, weights=weights, labels=sample.labels), xp)
     if exact is not None:  # rows of no weight must still have a finite density
         x = exact.lower
         usable = (exact.weights != 0) | ((x > support[0]) & (x < support[1]))
-        inside = jax.lax.stop_gradient(x[jnp.argmax(exact.weights)])
-        inside = jnp.where(exact.weights.max() > 0, inside, np.clip(1.0, *support))
-        exact = exact._replace(lower=jnp.where(usable, x, inside))
+        inside = constant(x[xp.argmax(exact.weights)])
+        inside = xp.where(exact.weights.max() > 0, inside, np.clip(1.0, *support))
+        exact = exact._replace(lower=xp.where(usable, x, inside))
     ranges, windows = (None if rows is None else _open_unused(rows) for rows in (ranges, windows))
+    if ranges is not None and windows is None and sample.kind == "censored":
+        ranges = Survivors(*ranges)
     return Table(exact, ranges, windows)
 
 
@@ -175,8 +209,9 @@ def stack(samples: list[Sample]) -> Sample:
     return batch
 
 
-def _select(rows: Rows, index: Any) -> Rows:
-    return jax.tree.map(lambda column: column[index], rows)
+def _marked(rows: Rows) -> Rows:
+    is_open = rows.upper is not None and (rows.upper[rows.weights > 0] == np.inf).all()
+    return Survivors(*rows) if is_open else rows
 
 
 def _windows(sample: Sample) -> Rows:
@@ -199,7 +234,7 @@ def _separate(sample: Sample, xp: Any) -> Table:
 
 
 def _open_unused(rows: Rows) -> Rows:
-    usable = rows.lower < rows.upper
+    xp, usable = namespace(rows.lower), rows.lower < rows.upper
     return rows._replace(
-        lower=jnp.where(usable, rows.lower, -np.inf), upper=jnp.where(usable, rows.upper, np.inf)
+        lower=xp.where(usable, rows.lower, -np.inf), upper=xp.where(usable, rows.upper, np.inf)
     )

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix._engine.boundary import host
 from jaxmix._engine.estimator import Estimate
+from jaxmix._engine.route import host
 from jaxmix._front.plots import new_axes
 from jaxmix._methods.cohen.conditional import Conditional, admissible_values, score_curve
 from jaxmix._model.sample import Sample

@@ -4,17 +4,13 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmix._engine.batch import Stacked
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.plots import new_axes
 from jaxmix._methods.design import disjoint_cells, is_right_censored, survival_steps
 from jaxmix._model import distribution
-from jaxmix._model.constraints import Params
-from jaxmix._model.families.base import Family
+from jaxmix._model.arrays import take
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
 from jaxmix._model.table import Rows
@@ -32,7 +28,7 @@ def plot_mixture(fit: "MixtureFit", ax: Any = None) -> Any:
     """Draw whichever picture suits the fit's data, and return the axes."""
     sample = jax.tree.map(np.asarray, fit._problem("a plot", False)[2])
     sample = replace(sample, weights=frequencies(sample), upper=upper_ends(sample))
-    sample = Stacked(sample)[sample.weights > 0].tree
+    sample = take(sample, sample.weights > 0)
     exact = sample.lower == sample.upper
     closed = np.isfinite(sample.upper - sample.lower)
     start, stop = _window(sample)
@@ -94,7 +90,7 @@ def _histogram(ax: Any, fit: "MixtureFit", sample: Sample, cells: np.ndarray | N
     x = np.linspace(low, high, _POINTS + 2)[1:-1]
     parts = _parts(fit, x, None) * _exposure(fit, sample, x) / total
     ax.plot(x, parts.sum(0), label="mixture", **_TOTAL)
-    drawn = parts[: len(parts) - distribution.has_atom(fit.params)]
+    drawn = parts[: len(parts) - distribution.has_point_mass(fit.params)]
     for j, part in enumerate(drawn if len(parts) > 1 else []):
         ax.plot(x, part, color=f"C{j}", linewidth=1.2, label=_component_label(fit, j))
         ax.fill_between(x, part, color=f"C{j}", alpha=0.15, linewidth=0)
@@ -188,15 +184,9 @@ def _exposure(fit: "MixtureFit", sample: Sample, x: np.ndarray) -> Any:
 def _parts(fit: "MixtureFit", lower: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
     """Each component's weighted density at values, or its weighted mass in cells."""
     rows = Rows(lower.astype(float), upper, None, None)
-    padded = jax.tree.map(lambda a: np.pad(a, (0, -a.size % _POINTS), "edge"), rows)
     reach = 0 if upper is None else find_reach(fit.family, upper)
-    parts = evaluate(functools.partial(_weighted, fit.family, reach), fit.params, padded)
-    return parts[:, : lower.size]
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _weighted(family: Family, reach: int, params: Params, rows: Rows) -> Array:
-    return params["weight"][:, None] * jnp.exp(distribution.log_terms(family, params, rows, reach))
+    terms = functools.partial(distribution.log_terms, fit.family, reach=reach)
+    return fit.params["weight"][:, None] * np.exp(evaluate(terms, fit.params, rows))
 
 
 def _range(sample: Sample) -> tuple[float, float]:

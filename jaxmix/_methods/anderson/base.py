@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxmix._engine.estimator import Estimate, Estimator, static
+from jaxmix._engine.estimator import Estimate, Resampled, static
 from jaxmix._methods.anderson.data import Data, Rows, check_classes, clean, read
 from jaxmix._methods.anderson.features import Terms, check_size
 from jaxmix._model.slips import SHARES, has_shares_in_strata
@@ -22,7 +22,7 @@ class Inputs(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class AndersonEstimator(Estimator):
+class AndersonEstimator(Resampled):
     """An estimator for the data sets that have one `schema`."""
 
     schema: Any

@@ -12,9 +12,10 @@ from scipy.linalg import lapack
 
 from jaxmix._engine.estimator import static
 from jaxmix._methods.anderson.features import Encoding, Terms, count_rows, encode, learn
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import Fault, RowError, raise_first, to_labels, to_numbers, whole_number
 from jaxmix._model.constraints import Params
-from jaxmix._model.numerics import as_float, is_traced
+from jaxmix._model.numerics import as_float
 
 MAX_CLASSES = 50
 _COLLINEAR = 1e-11  # the share of a term's variance that the earlier terms must leave

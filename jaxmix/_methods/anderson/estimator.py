@@ -11,9 +11,10 @@ from jax import Array, lax
 from scipy.special import softmax
 
 from jaxmix._engine.covariance import first_status, inverse_information
-from jaxmix._engine.estimator import Estimate, report, static
+from jaxmix._engine.estimator import Estimate, Profiled, report, static
 from jaxmix._engine.implicit import attach
-from jaxmix._engine.maximize import Likelihood, check_solver
+from jaxmix._engine.lbfgs import check_solver
+from jaxmix._engine.likelihood import Likelihood
 from jaxmix._methods.anderson import exact, likelihood
 from jaxmix._methods.anderson.base import AndersonEstimator, Inputs
 from jaxmix._methods.anderson.data import Data, check_rank
@@ -23,14 +24,15 @@ from jaxmix._methods.anderson.features import MAX_TERMS, Terms
 from jaxmix._methods.anderson.misfit import find_misfit, flag
 from jaxmix._methods.anderson.search import search
 from jaxmix._methods.anderson.tuning import choose_penalty
+from jaxmix._model.arrays import compiled, is_traced
 from jaxmix._model.constraints import UNIT, Block, Params, Space, flatten
-from jaxmix._model.numerics import as_float, is_traced
+from jaxmix._model.numerics import as_float
 from jaxmix._model.status import Status
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Logistic(AndersonEstimator):
+class Logistic(AndersonEstimator, Profiled):
     """The maximum of L*, with the covariance of the exact profile or of L* itself."""
 
     penalty: Any
@@ -92,9 +94,11 @@ class Logistic(AndersonEstimator):
         design = Design.of(inputs.rows, self.terms, self.n_classes)
         return Chart.of(design, self.terms, self.penalty).about(design.coefficients(self.init))
 
-    def likelihood(self, inputs: Inputs) -> Likelihood:
-        return exact.profile(self.chart(inputs), self.penalty)
+    def likelihood(self, inputs: Inputs, estimate: Estimate) -> Likelihood:
+        settled = self.settled(estimate)
+        return exact.profile(settled.chart(inputs), settled.penalty)
 
+    @compiled(2)
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
         design = Design.of(inputs.rows, self.terms, self.n_classes)
         frozen, init = lax.stop_gradient((design, jax.tree.map(as_float, self.init)))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix._engine.maximize import Likelihood
+from jaxmix._engine.likelihood import Likelihood
 from jaxmix._engine.newton import by_autodiff
 from jaxmix._methods.anderson import likelihood
 from jaxmix._methods.anderson.design import Chart

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import RowError, column_name, is_frame, is_missing, to_array, to_numbers
-from jaxmix._model.numerics import is_traced
 
 MAX_TERMS = 2000
 MAX_CELLS = 2**29  # rows times terms

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix._engine.boundary import host
 from jaxmix._engine.newton import newton
+from jaxmix._engine.route import host
 from jaxmix._methods.anderson import exact
 from jaxmix._methods.anderson.base import Inputs
 from jaxmix._methods.anderson.data import Data

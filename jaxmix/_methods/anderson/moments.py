@@ -17,6 +17,7 @@ from jaxmix._methods.anderson.diagnosis import are_alike, separations
 from jaxmix._methods.anderson.features import Terms
 from jaxmix._methods.anderson.misfit import flag, means_disagree
 from jaxmix._methods.anderson.search import discriminant
+from jaxmix._model.arrays import compiled
 from jaxmix._model.constraints import UNIT, Block, Space
 from jaxmix._model.numerics import epsilon
 from jaxmix._model.status import Status
@@ -48,6 +49,7 @@ class Moments(AndersonEstimator):
             raise ValueError("there is no compound sample; mark its rows with the label -1")
         check_rank(data, self.terms)
 
+    @compiled(2)
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
         k = self.n_classes
         design = Design.of(inputs.rows, self.terms, k)

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix._engine.maximize import Likelihood, climb
-from jaxmix._engine.newton import select
+from jaxmix._engine.lbfgs import lbfgs
+from jaxmix._engine.likelihood import Likelihood
+from jaxmix._engine.newton import CONFIDENT, newton
 from jaxmix._methods.anderson.design import Chart, Design
+from jaxmix._model.arrays import select
 
 # Labelled rows per class and term that leave a single peak. Starts on small data cost little, so
 # there the bar is higher.
@@ -76,7 +78,10 @@ def search(
         start = select(resume, best[:2], start)
         here = chart.about(start[1])
         x = here.pack(start[0], start[1], jnp.where(resume, 0, rank))
-        peak = climb(lstar(here), x, solver, damping=jnp.where(plenty, 1e-3, 1e-2))
+        damping = jnp.where(plenty, 1e-3, 1e-2)
+        if solver == "lbfgs":
+            x, damping = lbfgs(lstar(here).value, x), CONFIDENT
+        peak = newton(lstar(here).local, x, damping)
         new = Found(*here.unpack(peak.x), peak.local.value, peak.converged)
         margin = jnp.where(best.converged, 1e-7, -1e-7)
         return index + 1, resumed + resume, select(new.value > best.value + margin, new, best)

@@ -11,9 +11,11 @@ from jax import Array, lax
 from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, report
 from jaxmix._engine.implicit import attach
+from jaxmix._methods.base import UnorderedEstimator
 from jaxmix._methods.cohen.algebra import Moments, Pair, on_curve, single_normal
 from jaxmix._methods.cohen.standard import Standard, central, end_cells, standardize
 from jaxmix._methods.moments import Inputs, MomentEstimator, is_vague
+from jaxmix._model.arrays import compiled
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Space, flatten
 from jaxmix._model.families.continuous import Normal
 from jaxmix._model.sample import Sample
@@ -41,7 +43,7 @@ def two_normals(case: str = "general") -> Space:
     return Space((weight, mean, sd))
 
 
-class CohenEstimator(MomentEstimator):
+class CohenEstimator(MomentEstimator, UnorderedEstimator):
     """An estimator of two normals that matches the leading moments of the sample."""
 
     family = Normal()
@@ -51,6 +53,7 @@ class CohenEstimator(MomentEstimator):
         """Solve for r. The arguments have no derivatives."""
         raise NotImplementedError
 
+    @compiled(2)
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
         data = standardize(inputs.table, self.sheppard)
         nu, n_obs = central(data.raw), data.weights.sum()

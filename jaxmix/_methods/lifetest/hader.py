@@ -13,17 +13,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmix._engine.covariance import assess, first_status
-from jaxmix._engine.estimator import Estimate, Replicates, report, static
+from jaxmix._engine.estimator import Estimate, Profiled, report, static
 from jaxmix._engine.implicit import attach
-from jaxmix._engine.maximize import Likelihood
-from jaxmix._engine.newton import by_autodiff, select
+from jaxmix._engine.likelihood import Likelihood
+from jaxmix._engine.newton import by_autodiff
 from jaxmix._methods.base import SampleEstimator, is_weakly_observed
 from jaxmix._methods.bulk import is_bulky
 from jaxmix._methods.evidence import is_unresolved
 from jaxmix._methods.lifetest.replicates import bulk_test
 from jaxmix._methods.lifetest.tally import Tally, design_faults, tally
+from jaxmix._model.arrays import compiled, select
 from jaxmix._model.columns import any_fault, raise_first
-from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space
+from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space, flatten
 from jaxmix._model.families.base import support_faults
 from jaxmix._model.families.continuous import Exponential
 from jaxmix._model.numerics import as_float, find_root
@@ -36,7 +37,7 @@ _FAR_OUT = 24.0  # where the coordinates of a weight of zero and an infinite mea
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class MendenhallHader(SampleEstimator):
+class MendenhallHader(SampleEstimator, Profiled):
     """Maximum likelihood for two tagged types of failure and one cut-off."""
 
     ordered: bool = static()
@@ -64,12 +65,10 @@ class MendenhallHader(SampleEstimator):
         counts = tally(data, jnp)
         return counts._replace(valid=counts.valid & ~jnp.asarray(any_fault(rules)))
 
-    def likelihood(self, inputs: Tally) -> Likelihood:
+    def likelihood(self, inputs: Tally, estimate: Estimate) -> Likelihood:
         return _likelihood(inputs, self.ordered)
 
-    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
-        return replicates
-
+    @compiled(2)
     def solve(self, inputs: Tally, differentiable: bool) -> Estimate:
         test, unit = _standardize(inputs)
         logit, pooled, start = _best_root(lax.stop_gradient(test), self.ordered)
@@ -86,7 +85,9 @@ class MendenhallHader(SampleEstimator):
 
         free = _likelihood(inputs, ordered=False)
         x = free.unconstrain(params)
-        cov, status, doubtful = assess(free.constrain, x, free.local(x))
+        cov, status, doubtful = assess(
+            jax.jacfwd(lambda x: flatten(free.constrain(x)))(x), x, free.local(x)
+        )
         shares = jax.nn.softmax(jnp.log(weight) - rate * test.cutoff)
         censored = is_weakly_observed(test.failures, shares * test.survivors)
         n_obs = test.failures.sum() + test.survivors

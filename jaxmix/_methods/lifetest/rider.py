@@ -12,8 +12,9 @@ from jax import Array, lax
 from scipy.special import comb
 
 from jaxmix._engine.covariance import first_status
-from jaxmix._engine.estimator import Estimate, Replicates, report, static
+from jaxmix._engine.estimator import Estimate, report, static
 from jaxmix._methods.moments import Inputs, MomentEstimator, is_vague
+from jaxmix._model.arrays import compiled
 from jaxmix._model.columns import Fault
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space, flatten
 from jaxmix._model.distribution import table_loglik
@@ -47,6 +48,7 @@ class Rider(MomentEstimator):
         remedy = "is not an exact time, as Rider's moments need; use jaxmix.fit"
         yield Fault(inexact, sample.lower, "the interval from", remedy)
 
+    @compiled(2)
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
         rows: Any = inputs.table.exact
         if rows is None:  # traced bins, which `faults` has marked as invalid
@@ -73,9 +75,6 @@ class Rider(MomentEstimator):
         units = jnp.where(np.arange(4) < 2, unit, 1.0)
         params["mean"] *= unit
         return report(self.space, params, cov * units * units[:, None], loglik, status, n_obs)
-
-    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
-        return replicates
 
     def restart(self, params: Params) -> "Rider":
         return self if self.weight is None else Rider(params["weight"][0], ordered=True)

@@ -1,49 +1,53 @@
-"""Unconstrained coordinates for a mixture, centred and scaled by the data."""
+"""Unconstrained coordinates for a stack of mixtures, centred and scaled by their data.
 
-from dataclasses import dataclass
+Derivatives over the rows are taken in *component coordinates*: every log weight, then the links
+of each of the family's parameters in turn, with an unused place for any point mass. A chart
+carries them back to its own coordinates x, which leave out what is held or shared.
+"""
+
+import dataclasses
+import functools
+from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmix._engine.maximize import Likelihood
+from jaxmix._engine.estimator import static
 from jaxmix._engine.newton import Local
-from jaxmix._methods.mixture.curvature import table_pass
-from jaxmix._model.constraints import REAL, Params, Space, unconstrain
-from jaxmix._model.distribution import table_loglik
+from jaxmix._model.arrays import Array, dot, namespace
+from jaxmix._model.constraints import REAL, Block, Params, Space, link_slope, unconstrain
 from jaxmix._model.families.base import Family
-from jaxmix._model.table import Table
 
 
-@dataclass(frozen=True)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Chart:
     """The point x stands for the space's vector `origin + unit * x`.
 
-    The origin is `centre`, a rough one-component fit, so no tolerance on x has units. The space's
-    first block is the weight, and the family's follow in the family's order.
+    The origin is a rough one-component fit, so no tolerance on x has units.
     """
 
-    family: Family
-    space: Space
-    held: Params
-    centre: Params
     origin: Array
     unit: Array
+    held: Params
+    family: Family = static()
+    space: Space = static()
 
     @classmethod
-    def about(
-        cls, family: Family, space: Space, held: Params, centre: Params, sd: Array
-    ) -> "Chart":
-        """The chart about the parameters `centre`, for data whose spread is `sd`."""
-        origin, unit = [], []
+    def about(cls, family: Family, space: Space, held: Params, centre: Params, sd: Array) -> Self:
+        """The charts about the parameters `centre`, for data sets whose spreads are `sd`."""
+        xp, origin, unit = namespace(sd), [], []
         for block in space.blocks:
-            size = block.design.shape[1]
-            link = 0.0 if block.simplex else unconstrain(centre[block.name], block.bounds)
-            origin.append(jnp.full(size, link, dtype=float))
-            is_location = block.bounds == REAL and family.support == REAL
-            unit.append(jnp.full(size, sd if is_location else 1.0, dtype=float))
-        return cls(family, space, held, centre, jnp.concatenate(origin), jnp.concatenate(unit))
+            link = 0 * sd if block.simplex else unconstrain(centre[block.name], block.bounds)
+            origin.append(link)
+            unit.append(sd if is_location(family, block) else xp.ones_like(sd))
+        blocks = np.repeat(np.arange(len(origin)), [b.design.shape[1] for b in space.blocks])
+        held = {
+            n: xp.broadcast_to(xp.asarray(v, float), (len(sd), len(v))) for n, v in held.items()
+        }
+        return cls(
+            xp.stack(origin, -1)[:, blocks], xp.stack(unit, -1)[:, blocks], held, family, space
+        )
 
     def constrain(self, x: Array) -> Params:
         """The parameters at x."""
@@ -52,56 +56,67 @@ class Chart:
     def unconstrain(self, params: Params) -> Array:
         """The point for `params`, pulled back from any boundary that they lie on."""
         x = (self.space.unconstrain(params) - self.origin) / self.unit
-        return jnp.nan_to_num(x, nan=0.0, posinf=30.0, neginf=-30.0)
+        # At 30 a weight is lost in rounding, and an ascent to a boundary has stopped.
+        return namespace(x).nan_to_num(x, nan=0.0, posinf=30.0, neginf=-30.0)
 
-    def likelihood(self, table: Table, reach: int, fast: bool) -> Likelihood:
-        """The log-likelihood of a table in these coordinates."""
-        weight, *blocks = self.space.blocks
-        k, atom = weight.shape[0], weight.shape != blocks[0].shape
-        one_pass = table_pass(self.family, table, reach, atom, fast)
-        # The constant part of the map from x to component coordinates.
-        design = np.zeros((len(self.space.blocks), k, self.space.size))
-        for row, (block, part) in enumerate(self.space.slices()):
-            design[row, : block.shape[0], part] = block.design
-        slope = design * self.unit
-        offset = (design * self.origin).sum(-1) + jnp.stack(
-            [self._held_links(row, k) for row in range(len(design))]
+    def pull_back(self, params: Params, inner: Local) -> Local:
+        """A function of the component coordinates at `params`, as one of x."""
+        jacobian, pull = self._jacobian(params)
+        free, size = self.space["weight"].is_free, pull.shape[-1]
+        # Only the softmax that normalises the free weights is curved.
+        weighted = (inner.gradient[:, : free.size] * free).sum(-1, keepdims=True) * pull
+        bend = (np.eye(size, dtype=pull.dtype) - pull[:, :, None]) * weighted[:, None]
+        return Local(
+            inner.value,
+            dot(jacobian, inner.gradient[:, None]),
+            _sandwich(jacobian, inner.information) + bend,
+            dot(jacobian * jacobian, inner.scale[:, None]),
         )
-        free, on_weights = weight.is_free, (np.arange(len(design)) == 0)[:, None, None]
-        rest = jnp.log1p(-jnp.where(free, 0.0, self.held["weight"]).sum()) if weight.held else 0.0
 
-        def local(x: Array) -> Local:
-            links = offset + (slope * x).sum(-1)
-            log_share = jax.nn.log_softmax(jnp.where(free, links[0], -1e30))
-            log_weight = jnp.where(free, rest + log_share, links[0])
-            inner = one_pass(log_weight, links[1:, : k - atom])
-            # Chain rule. Only the softmax that normalises the free weights is curved.
-            pull = (jnp.exp(log_share)[:, None] * design[0]).sum(0)
-            jacobian = (slope - on_weights * free[:, None] * pull).reshape(len(design) * k, x.size)
-            bend = (inner.gradient[:k] * free).sum() * (np.eye(x.size) - pull[:, None]) * pull
-            information = _sandwich(jacobian, inner.information) + bend
-            gradient = (inner.gradient[:, None] * jacobian).sum(0)
-            scale = (inner.scale[:, None] * jacobian**2).sum(0)
-            return Local(inner.value, gradient, information, scale)
+    def slopes(self, params: Params) -> Params:
+        """The derivatives in x, on a middle axis, of the log weights and the other links."""
+        jacobian, width = self._jacobian(params)[0], self.space["weight"].shape[0]
+        places = enumerate(self.space.blocks)
+        return {b.name: jacobian[..., i * width : i * width + b.shape[0]] for i, b in places}
 
-        def value(x: Array) -> Array:
-            return table_loglik(self.family, self.constrain(x), table, reach)
+    def natural_slopes(self, params: Params) -> Params:
+        """The same for the parameters themselves."""
 
-        return Likelihood(value, local, self.constrain, self.unconstrain)
+        def factor(block: Block) -> Array:
+            value = params[block.name]
+            return (value if block.simplex else link_slope(value, block.bounds))[:, None]
 
-    def _held_links(self, row: int, k: int) -> Array:
-        block = self.space.blocks[row]
-        if not block.held:
-            return jnp.zeros(k)
-        given = self.held[block.name]
-        safe = jnp.where(block.is_free, given[block.held[0]], given)
-        links = jnp.log(safe) if block.simplex else unconstrain(safe, block.bounds)
-        return jnp.pad(jnp.where(block.is_free, 0.0, links), (0, k - block.shape[0]))
+        slopes = self.slopes(params)
+        return {block.name: slopes[block.name] * factor(block) for block in self.space.blocks}
+
+    def _jacobian(self, params: Params) -> tuple[Array, Array]:
+        """That of the component coordinates, transposed; and the free weights' mean slope."""
+        design, on_weights = _design(self.space)
+        shares = params["weight"] * self.space["weight"].is_free
+        shares /= shares.sum(-1, keepdims=True) + 1e-30
+        pull = dot(shares[:, None], design[:, : shares.shape[-1]])
+        return design * self.unit[:, :, None] - pull[:, :, None] * on_weights, pull
+
+
+def is_location(family: Family, block: Block) -> bool:
+    """Whether a parameter has the units of the data."""
+    return block.bounds == REAL and family.support == REAL
+
+
+@functools.lru_cache(maxsize=64)
+def _design(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """Which component coordinates each coordinate moves, and which are free log weights."""
+    free = space["weight"].is_free
+    design = np.zeros((space.size, len(space.blocks), free.size))
+    for row, (block, part) in enumerate(space.slices()):
+        design[part, row, : block.shape[0]] = block.design.T
+    width = len(space.blocks) * free.size
+    return design.reshape(space.size, width), np.pad(free, (0, width - free.size)).astype(float)
 
 
 def _sandwich(outer: Array, inner: Array) -> Array:
-    """outer.T @ inner @ outer; for small matrices, fused loops beat a library call."""
-    if len(inner) > 16:
-        return outer.T @ inner @ outer
-    half = (inner[:, :, None] * outer).sum(1)
-    return (outer[:, :, None] * half[:, None]).sum(0)
+    """outer @ inner @ outer.T; for small matrices, XLA's fused loops beat a library call."""
+    if namespace(inner) is np or inner.shape[-1] > 16:
+        return outer @ inner @ outer.mT
+    half = dot(outer[:, :, None], inner[:, None])
+    return dot(half[:, :, None], outer[:, None])

@@ -1,42 +1,47 @@
-"""Fits that maximise the likelihood and yet describe nothing."""
+"""Fits that maximise the likelihood and yet describe nothing. Arrays have a first axis of fits."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmix._methods.base import is_weakly_observed
-from jaxmix._methods.mixture.chart import Chart
-from jaxmix._model.constraints import Params, Space
-from jaxmix._model.distribution import components, log_components, membership
-from jaxmix._model.families.base import Family
+from jaxmix._methods.mixture.chart import Chart, is_location
+from jaxmix._methods.mixture.likelihood import Model
+from jaxmix._model.arrays import Array, dot, namespace
+from jaxmix._model.constraints import Params, Space, unconstrain
+from jaxmix._model.distribution import membership
+from jaxmix._model.families.base import Family, spread_of
+from jaxmix._model.kernels import family_terms
 from jaxmix._model.table import Table
 
 # A small sample from one component can look like two of equal spread with sharp weights, but in
 # simulations it seldom gains more than this from them.
-_CHANCE_GAIN = 3.5
+CHANCE_GAIN = 3.5
+_COINCIDENT = 0.03  # in chart units, where an ascent along the ridge between two components stops
 
 
-def are_merged(space: Space, links: Array) -> Array:
-    """Whether two components coincide; `links` has a row per parameter, in chart units."""
-    k = space.blocks[-1].shape[0]
-    distance = jnp.abs(links[:, :, None] - links[:, None]).max(0)
-    return ((distance < 0.03) & ~np.eye(k, dtype=bool)).any()
+def are_merged(chart: Chart, params: Params, sd: Array) -> Array:
+    """Whether two components coincide, for data whose spread is `sd`."""
+    family, close = chart.family, True
+    for name, bounds in family.constraints.items():
+        links = unconstrain(params[name], bounds)
+        links = links / sd[:, None] if is_location(family, chart.space[name]) else links
+        close = close & (abs(links[:, None] - links[..., None]) < _COINCIDENT)
+    return (close & ~np.eye(links.shape[-1], dtype=bool)).any((1, 2))
 
 
-def is_one_component(chart: Chart, loglik: Array, table: Table, reach: int) -> Array:
-    """Whether `loglik` is hardly above that of the one component at the chart's origin.
+def could_be_one(family: Family, space: Space, table: Table) -> bool:
+    """Whether nothing but the data sets the components apart: no label, held value or point mass."""
+    is_plain = space["weight"].shape == space[spread_of(family)].shape != (1,)
+    return is_plain and not (table.is_labelled or any(block.held for block in space.blocks))
 
-    Labels, held values and a point mass set components apart by themselves.
-    """
-    space, labelled = chart.space, any(rows and rows.labels is not None for rows in table)
-    is_plain = space.blocks[0].shape == space.blocks[-1].shape != (1,)
-    if labelled or not is_plain or any(block.held for block in space.blocks):
-        return jnp.array(False)
-    for rows, sign in zip(table, (1, 1, -1), strict=True):
-        if rows is not None:
-            terms = log_components(chart.family, chart.centre, rows, reach)
-            loglik -= sign * jnp.where(rows.weights > 0, terms, 0.0) @ rows.weights
-    return loglik < _CHANCE_GAIN
+
+def one_component(model: Model, centre: Params) -> Array:
+    """The log-likelihood of the one component `centre`."""
+    xp, total = namespace(model.chart.unit), 0.0
+    params = {name: value[:, None] for name, value in centre.items()}
+    for rows, sign in model.table.signed:
+        terms = family_terms(model.chart.family, params, rows, model.reach, 0).value[:, 0]
+        total = total + sign * dot(xp.where(rows.weights > 0, terms, 0.0), rows.weights)
+    return xp.asarray(total)
 
 
 def count_on_edge(family: Family, space: Space, table: Table) -> Array:
@@ -45,29 +50,32 @@ def count_on_edge(family: Family, space: Space, table: Table) -> Array:
     A density that is highest at its lower end needs no spread to do so. A time of zero counts as
     infinitely many.
     """
-    rows, free = table.exact, space.blocks[-1].is_free
-    if rows is None or not family._closed or space.blocks[0].shape == (1,):
-        return jnp.zeros(())
-    low = family.support[0]
-    edge = low if table.windows is None else jnp.maximum(table.windows.lower.min(), low)
+    rows, free = table.exact, space[spread_of(family)].is_free
+    if rows is None or not family._closed or space["weight"].shape == (1,):
+        return np.zeros(1)
+    xp, edge = namespace(rows.lower), family.support[0]
+    if table.windows is not None:
+        edge = xp.maximum(table.windows.lower.min(-1, keepdims=True), edge)
     on_edge = (rows.lower == edge) & (rows.weights > 0)
     if rows.labels is None:
         on_edge &= free.any()
     else:
-        own = rows.labels == np.arange(free.size)[:, None]
-        anchored = (own & (rows.lower > edge) & (rows.weights > 0)).any(1)
-        on_edge &= ((free & ~anchored)[:, None] & (own | (rows.labels < 0))).any(0)
-    return jnp.where(on_edge, jnp.where(edge == low, jnp.inf, rows.weights), 0.0).sum()
+        labels = rows.labels[:, None]
+        own = labels == np.arange(free.size)[:, None]
+        anchored = (own & ((rows.lower > edge) & (rows.weights > 0))[:, None]).any(-1)
+        on_edge &= ((free & ~anchored)[..., None] & (own | (labels < 0))).any(1)
+    counts = xp.where(edge == family.support[0], np.inf, rows.weights)
+    return xp.where(on_edge, counts, 0.0).sum(-1)
 
 
-def is_mostly_censored(family: Family, params: Params, table: Table, reach: int) -> Array:
+def is_mostly_censored(model: Model, params: Params) -> Array:
     """Whether a component is inferred almost wholly from survivors, beyond a failure or two."""
-    k = len(next(iter(components(params).values())))
-    if table.ranges is None or len(params["weight"]) < 2:
-        return jnp.array(False)
-    mass = membership(family, params, table.ranges, reach)[:k] * table.ranges.weights
-    survivors = (mass * (table.ranges.upper == jnp.inf)).sum(1)
-    failures = mass.sum(1) - survivors
-    if table.exact is not None:
-        failures += membership(family, params, table.exact, 0)[:k] @ table.exact.weights
+    family, (exact, ranges, _) = model.chart.family, model.table
+    assert ranges is not None
+    k = params[spread_of(family)].shape[-1]
+    mass = membership(family, params, ranges, model.reach)[:, :k] * ranges.weights[:, None]
+    survivors = (mass * (ranges.upper == np.inf)[:, None]).sum(-1)
+    failures = mass.sum(-1) - survivors
+    if exact is not None:
+        failures += dot(membership(family, params, exact, 0)[:, :k], exact.weights[:, None])
     return is_weakly_observed(failures, survivors)

@@ -2,54 +2,72 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxmix._engine.climb import climb
 from jaxmix._engine.covariance import assess, first_status
-from jaxmix._engine.estimator import Estimate, Group, report, static
+from jaxmix._engine.estimator import Estimate, Group, Profiled, report, static
 from jaxmix._engine.implicit import attach
-from jaxmix._engine.maximize import Likelihood
-from jaxmix._engine.newton import newton
+from jaxmix._engine.newton import CONFIDENT, Peak, begin
+from jaxmix._engine.route import Demand, Route
 from jaxmix._methods import evidence
-from jaxmix._methods.base import SampleEstimator
-from jaxmix._methods.mixture import degeneracy, inputs
+from jaxmix._methods.base import UnorderedEstimator
+from jaxmix._methods.mixture import degeneracy, inputs, order
 from jaxmix._methods.mixture.chart import Chart
-from jaxmix._methods.mixture.guide import Guide, make_guide
 from jaxmix._methods.mixture.inputs import Inputs
-from jaxmix._methods.mixture.penalty import is_overbearing, log_prior, penalised
-from jaxmix._methods.mixture.search import Plan, Search, search
-from jaxmix._methods.mixture.starts import make_start, misfit, whole_fit
-from jaxmix._model.constraints import REAL, Params, Space, unconstrain
-from jaxmix._model.families.base import Family, defines
-from jaxmix._model.numerics import as_float
+from jaxmix._methods.mixture.likelihood import Model
+from jaxmix._methods.mixture.penalty import is_overbearing, log_prior
+from jaxmix._methods.mixture.points import Points, points_of
+from jaxmix._methods.mixture.ranking import RIVALS, Standing
+from jaxmix._methods.mixture.rough import whole_fit
+from jaxmix._methods.mixture.search import Options, Search
+from jaxmix._methods.mixture.starts import FIRST_CUTS
+from jaxmix._methods.mixture.surface import MixtureSurface
+from jaxmix._model.arrays import Array, constant, namespace, select, take
+from jaxmix._model.constraints import Params, Space
+from jaxmix._model.families.base import Family, spread_of
+from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.sample import Sample
 from jaxmix._model.status import Status
 from jaxmix._model.table import Table
 
-# A peak this little below the best lies inside its 95% confidence region.
-CLOSE_RIVAL = 2.0
+CLOSE_RIVAL = 2.0  # a peak this little below the best lies inside its 95% confidence region
+_EMPTY = 1e-8  # a weight that an ascent has given up
+# Passes that an ascent takes, from a rough start and from a fit; and that a profile takes.
+_PASSES, _PASSES_FROM_FIT, _PASSES_OF_PROFILE = 10, 5, 200
+
+
+class Extras(NamedTuple):
+    """What the search saw."""
+
+    n_starts: Array
+    n_best: Array
+    movable: Array  # which components are listed by their means
+    rivals: Array  # the next highest peaks, in the chart's coordinates
+    margin: Array  # of the best peak over the next
+    needle: Array  # whether a component on one or two values fits best
+    spike_lead: Array  # of the tallest rejected spike over the fit
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Mixture(SampleEstimator):
+class Mixture(UnorderedEstimator, Profiled):
     """Maximum likelihood by global search. `options.configure` builds one from user input."""
 
     held: Params  # whole arrays for the blocks that hold any value
     init: Params  # NaN where the user gave no start
-    n_init: Any  # 0 lets the search decide
-    seed: Any
-    ordered: Any  # false keeps the components in the order of `init`
+    n_init: Array  # 0 lets the search decide
+    seed: Array
+    ordered: Array  # false keeps the components in the order of `init`
     family: Family = static()
     parameters: Space = static()
     solver: str = static()
-    penalty: Any = None  # its strength
+    penalty: Array | None = None  # its strength
 
-    is_small = True
+    Extras = Extras
 
     @property
     def space(self) -> Space:
@@ -58,7 +76,7 @@ class Mixture(SampleEstimator):
     @property
     def n_components(self) -> int:
         """The number of components from the family; a point mass is not counted."""
-        return self.space.blocks[-1].shape[0]
+        return self.space[spread_of(self.family)].shape[0]
 
     def prepare(self, data: Sample) -> Inputs:
         return inputs.prepare(self.family, self.space, self.check(data))
@@ -71,193 +89,134 @@ class Mixture(SampleEstimator):
 
     def restart(self, params: Params) -> Self:
         init = {name: params[name] for name in self.init}
-        return dataclasses.replace(self, init=init, n_init=np.int64(1), ordered=np.False_)
+        return dataclasses.replace(self, init=init, n_init=np.array(1), ordered=np.array(False))
 
-    def likelihood(self, inputs: Inputs) -> Likelihood:
-        chart = self._chart(make_guide(self.family, inputs.sketch, inputs.points))
-        return self._objective(chart, inputs.whole or inputs.sketch, inputs.reach, fast=False)
-
-    def rivals(self, inputs: Inputs, estimate: Estimate) -> list[Params]:
-        chart = self._chart(make_guide(self.family, inputs.sketch, inputs.points))
-        found = map(chart.constrain, estimate.extras["rivals"])
-        return [_reordered(p, self._order(p, estimate.extras["movable"])) for p in found]
+    def movable(self, estimate: Estimate) -> np.ndarray:
+        return estimate.extras.movable
 
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
-        frozen, sketch = lax.stop_gradient((self, inputs.sketch))
-        table = inputs.whole or sketch
-        guide = make_guide(self.family, sketch, inputs.points)
-        chart = frozen._chart(guide)
-        found = frozen._search(chart, guide, sketch, inputs.reach, fast=not differentiable)
-        x, local, _, converged = found.best
-        if differentiable:
-            chart = dataclasses.replace(chart, held=jax.tree.map(as_float, self.held))
-            live = self._objective(chart, table, inputs.reach, fast=False)
-            x = attach(jax.grad(live.value), x)
-            local = live.local(x)
-        elif inputs.whole is not None:
-            whole = self._objective(chart, table, inputs.reach, fast=True)
-            x, local, _, converged = newton(whole.local, x, damping=1e-6)
+        inputs = take(inputs, None)
+        search, centre = constant(self)._search(constant(inputs.sketch), inputs.reach, Route())
+        standing = search.run()
+        live = self._model(search.points, centre, inputs.whole or inputs.sketch, inputs.reach)
+        x = attach(jax.grad(lambda x: live.value(x[None])[0]), standing.best.peak.x[0])[None]
+        peak = standing.best.peak._replace(x=x, local=live.local(x))
+        return take(self._conclude(search, centre, standing, live, peak, inputs.valid), 0)
 
-        unordered = chart.constrain(lax.stop_gradient(x))
-        movable = self._movable(sketch)
-        order = self._order(lax.stop_gradient(unordered), movable)
-
-        def constrain(x: Array) -> Params:
-            return _reordered(chart.constrain(x), order)
-
-        cov, status, doubtful = assess(constrain, x, local)
-        merged = degeneracy.are_merged(self.space, self._links(unordered, guide))
-        merged &= (status == Status.SINGULAR) | (status == Status.BOUNDARY)
-        censored = degeneracy.is_mostly_censored(self.family, unordered, sketch, inputs.reach)
-        censored &= status == Status.OK
-        spikes_seen = found.spike_height > -jnp.inf
-        only_spikes = found.evidence.spike | (spikes_seen & (merged | _has_empty(unordered)))
-        # One lifetime on a truncation limit is common, and matters only if the ascent follows it.
-        on_edge = degeneracy.count_on_edge(self.family, self.space, table) > converged
-
-        params = constrain(x)
-        n_obs = as_float(sum(rows.weights.sum() for rows in table[:2] if rows is not None))
-        needle = found.is_outdone | found.evidence.coarse
-        gain = found.evidence.gain[order[: params["weight"].size]]
-        gain = jnp.where(found.margin < CLOSE_RIVAL, 0.0, gain)  # another peak does without it
-        unresolved = needle | evidence.is_unresolved(self.space, params, cov, n_obs, gain)
-        unresolved |= degeneracy.is_one_component(
-            chart, found.best.local.value, sketch, inputs.reach
+    def solve_many(self, inputs: Inputs, demand: Demand) -> Estimate:
+        evaluations = inputs.sketch.width * self.space["weight"].shape[0]
+        starts, has_init = int(self.n_init), self._options.has_init
+        passes = _PASSES_FROM_FIT if has_init and starts < 2 else _PASSES * (starts or FIRST_CUTS)
+        search, centre = self._search(
+            inputs.sketch, inputs.reach, demand.route(passes * evaluations)
         )
+        standing = search.run()
+        model, peak = search.model, standing.best.peak
+        if inputs.whole is not None:
+            model = dataclasses.replace(model, table=inputs.whole)
+            objective = model.objective_in_blocks(demand.route(_PASSES * model.evaluations))
+            peak = climb(objective, begin(peak.x, CONFIDENT, owner=np.arange(len(peak.x))), Route())
+        return self._conclude(search, centre, standing, model, peak, inputs.valid)
+
+    def surface(self, inputs: Inputs, estimates: Estimate) -> MixtureSurface:
+        points = points_of(self.family, inputs.sketch)
+        model = self._model(
+            points, whole_fit(self.family, points), inputs.whole or inputs.sketch, inputs.reach
+        )
+        peaks = [model.chart.unconstrain(estimates.params)]
+        for place in range(RIVALS):
+            rival = model.chart.constrain(estimates.extras.rivals[:, place])
+            places = order.by_mean(self.family, rival, estimates.extras.movable)
+            peaks.append(model.chart.unconstrain(order.reordered(rival, places)))
+        route = Demand().route(_PASSES_OF_PROFILE * model.evaluations)
+        return MixtureSurface(model, np.stack(peaks, 1), route)
+
+    @property
+    def _options(self) -> Options:
+        return Options(self.init, self.n_init, self.seed, self.solver)
+
+    def _model(self, points: Points, centre: Params, table: Table, reach: int) -> Model:
+        chart = Chart.about(self.family, self.space, self.held, centre, points.sd)
+        penalty = None if self.penalty is None else self.penalty + 0 * points.sd
+        return Model(chart, table, penalty, reach)
+
+    def _search(self, table: Table, reach: int, route: Route) -> tuple[Search, Params]:
+        """The search of stacked tables, and the one component on which its charts are centred."""
+        points = points_of(self.family, table)
+        centre = whole_fit(self.family, points)
+        return Search(
+            self._model(points, centre, table, reach), points, self._options, route
+        ), centre
+
+    def _conclude(
+        self,
+        search: Search,
+        centre: Params,
+        standing: Standing,
+        model: Model,
+        peak: Peak,
+        valid: Array,
+    ) -> Estimate:
+        """Errors and a verdict for `peak`, the search's best as it stands on the whole `model`."""
+        family, space, chart, best = self.family, self.space, model.chart, standing.best
+        xp, sketch, fits = namespace(peak.x), search.model, np.arange(len(peak.x))
+        unordered = chart.constrain(peak.x)
+        fixed = constant(unordered)
+        movable = order.movable(family, space, sketch.chart.held, sketch.table) & self.ordered
+        places = order.by_mean(family, fixed, movable)
+        params = order.reordered(unordered, places)
+        jacobian = space.flatten(order.reordered(chart.natural_slopes(unordered), places)).mT
+        cov, status, doubtful = assess(jacobian, peak.x, peak.local)
+
+        is_ok, n_obs = status == Status.OK.value, model.table.n_obs
+        merged = (status == Status.SINGULAR.value) | (status == Status.BOUNDARY.value)
+        merged &= degeneracy.are_merged(chart, fixed, search.points.sd)
+        degenerate = merged | (fixed["weight"].min(-1) < _EMPTY)
+        only_spikes = best.evidence.spike | ((standing.spike.height > -np.inf) & degenerate)
+        # One lifetime on a truncation limit is common, and matters only if the ascent follows it.
+        on_edge = degeneracy.count_on_edge(family, space, model.table) > peak.converged
+        censored = xp.zeros_like(is_ok)
+        if sketch.table.ranges is not None and space["weight"].shape != (1,):
+            censored = search.each(degeneracy.is_mostly_censored, sketch, fits, fixed)
+
+        needle = standing.is_outdone | best.evidence.coarse
+        gain = order.reordered({"gain": best.evidence.gain}, places)["gain"]
+        gain = select(standing.margin < CLOSE_RIVAL, 0.0, gain)  # another peak does without it
+        unresolved = needle | evidence.is_unresolved(space, params, cov, n_obs, gain)
+        if degeneracy.could_be_one(family, space, sketch.table):
+            plain = search.each(degeneracy.one_component, sketch, fits, centre)
+            unresolved |= best.peak.local.value - plain < degeneracy.CHANCE_GAIN
         status = first_status(
-            (~inputs.valid, Status.INVALID_DATA),
-            (~(local.value > -1e25), Status.NOT_CONVERGED),
+            (~valid, Status.INVALID_DATA),
+            (~(peak.local.value > LOG_ZERO / 1e5), Status.NOT_CONVERGED),
             (only_spikes | on_edge, Status.UNBOUNDED),
-            (~converged, Status.NOT_CONVERGED),
+            (~peak.converged, Status.NOT_CONVERGED),
             (merged, Status.MERGED),
-            (censored, Status.WEAKLY_IDENTIFIED),
-            (unresolved & (status == Status.OK), Status.UNRESOLVED),
+            (censored & is_ok, Status.WEAKLY_IDENTIFIED),
+            (unresolved & is_ok, Status.UNRESOLVED),
             otherwise=status,
         )
-        extras = {
-            "n_starts": found.n_starts,
-            "n_best": found.n_best,
-            "movable": movable,
-            "rivals": found.rivals,
-            "margin": found.margin,
-            "needle": needle,
-            "spike_lead": found.spike_height - found.best.local.value,
-        }
-        doubtful |= merged
+        lead = standing.spike.height - best.peak.local.value
+        seen = standing.n_starts, standing.n_best, movable, standing.rivals, standing.margin
         estimate = report(
-            self.space, params, cov, local.value, status, n_obs, doubtful=doubtful, extras=extras
+            space,
+            params,
+            cov,
+            peak.local.value,
+            status,
+            n_obs,
+            doubtful=doubtful | merged[:, None],
+            extras=Extras(*seen, needle, lead),
         )
-        return estimate if self.penalty is None else self._without_penalty(estimate)
+        return estimate if self.penalty is None else self._without_penalty(estimate, self.penalty)
 
-    def _without_penalty(self, estimate: Estimate) -> Estimate:
+    def _without_penalty(self, estimate: Estimate, strength: Array) -> Estimate:
         """The estimate with its plain log-likelihood, flagged if the data resist the penalty."""
-        model, strength = (self.family, self.space, estimate.params), as_float(self.penalty)
-        biased = (estimate.status == Status.OK) & is_overbearing(*model, estimate.cov, strength)
+        model = self.family, self.space, estimate.params
+        biased = is_overbearing(*model, estimate.cov, strength) & (
+            estimate.status == Status.OK.value
+        )
         return estimate._replace(
-            loglik=estimate.loglik - strength * log_prior(*model),
+            loglik=estimate.loglik - strength * log_prior(*model).value,
             status=first_status((biased, Status.MISSPECIFIED), otherwise=estimate.status),
         )
-
-    def _objective(self, chart: Chart, table: Table, reach: int, fast: bool) -> Likelihood:
-        likelihood = chart.likelihood(table, reach, fast)
-        if self.penalty is None:
-            return likelihood
-        return penalised(likelihood, self.family, self.space, as_float(self.penalty))
-
-    def _chart(self, guide: Guide) -> Chart:
-        held = jax.tree.map(as_float, self.held)
-        return Chart.about(self.family, self.space, held, whole_fit(self.family, guide), guide.sd)
-
-    def _search(self, chart: Chart, guide: Guide, table: Table, reach: int, fast: bool) -> Search:
-        k, size = self.n_components, self.space.size
-        atom = self.space.blocks[0].shape[0] > k
-        has_init = jnp.stack([~jnp.isnan(value).all() for value in self.init.values()]).any()
-        spreads, is_location = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
-        for block, part in self.space.slices():
-            is_location[part] = block.bounds == REAL
-        if table.exact is not None:
-            spreads[part] = evidence.collapsible(self.family, self.space).any()
-
-        def start(index: Array, best: Array) -> Array:
-            number = index - (has_init & (index > 0))
-            made = make_start(self.family, guide, k, atom, number, self.seed, chart.constrain(best))
-            given = {
-                name: jnp.where((index > 0) | jnp.isnan(value), made[name], value)
-                for name, value in self.init.items()
-            }
-            x = chart.unconstrain(given)
-            # From far out towards a boundary, an ascent could not feel its way back.
-            return jnp.where(is_location | spreads, x, jnp.clip(x, -12.0, 12.0))
-
-        def weigh(x: Array) -> evidence.Evidence:
-            return evidence.weigh(self.family, self.space, chart.constrain(x), table, reach)
-
-        def deviance(x: Array) -> Array:
-            if len(self.family.constraints) == 1:  # without a spread, no component can nest
-                return jnp.zeros(())
-            return misfit(self.family, guide, chart.constrain(x))
-
-        plan = Plan(
-            start,
-            weigh,
-            deviance,
-            spreads,
-            k + atom,
-            guide.x.size,
-            self.n_init,
-            has_init,
-            self.solver,
-        )
-        return search(self._objective(chart, table, reach, fast), plan, size)
-
-    def _movable(self, table: Table) -> Array:
-        """The components that neither labels nor held values tie to their place."""
-        k = self.n_components
-        movable = jnp.full(k, self.ordered)
-        for block in self.space.blocks:
-            if block.held:  # one value held for all leaves the components interchangeable
-                values = as_float(self.held[block.name])[:k]
-                movable &= block.is_free[:k] | (
-                    (values == values[0]).all() & ~block.is_free[:k].any()
-                )
-        for rows in table[:2]:
-            if rows is not None and rows.labels is not None:
-                movable &= ~((rows.labels == np.arange(k)[:, None]) & (rows.weights > 0)).any(1)
-        return movable
-
-    def _order(self, params: Params, movable: Array) -> Array:
-        """Positions by mean, then by spread; any point mass stays last."""
-        k = self.n_components
-        own = {name: params[name] for name in self.family.constraints}
-        mean, sd = next(iter(own.values())), jnp.zeros(k)
-        try:
-            mean = self.family.mean(own)
-            sd = jnp.sqrt(self.family.variance(own)) if defines(self.family, "variance") else sd
-        except NotImplementedError:
-            pass
-        tied = jnp.abs(mean - mean[:, None]) < 1e-6 * jnp.minimum(sd, sd[:, None])
-        after = jnp.where(tied, sd < sd[:, None], mean < mean[:, None])
-        after |= ~after.T & np.tri(k, k, -1, dtype=bool)  # equals keep their order
-        score = (after & movable).sum(1) * k + np.arange(k)
-        rank = ((score < score[:, None]) & movable).sum(1)
-        slot = (np.tri(k, k, -1, dtype=bool) & movable).sum(1)
-        ranked = (((rank == slot[:, None]) & movable) * np.arange(k)).sum(1)
-        return jnp.append(jnp.where(movable, ranked, np.arange(k)), k)
-
-    def _links(self, params: Params, guide: Guide) -> Array:
-        """The family's parameters in the units of the chart, held ones included."""
-        located = self.family.support == REAL
-        return jnp.stack(
-            [
-                unconstrain(params[name], bounds) / (guide.sd if located and bounds == REAL else 1)
-                for name, bounds in self.family.constraints.items()
-            ]
-        )
-
-
-def _reordered(params: Params, order: Array) -> Params:
-    return {name: value[order[: value.size]] for name, value in params.items()}
-
-
-def _has_empty(params: Params) -> Array:
-    return params["weight"].min() < 1e-8

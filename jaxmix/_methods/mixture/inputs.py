@@ -12,17 +12,16 @@ from jax import lax
 from jaxmix._engine.batch import Stacked
 from jaxmix._engine.estimator import Group, static
 from jaxmix._methods.evidence import collapsible
-from jaxmix._methods.mixture.guide import Points, sort_points
+from jaxmix._methods.mixture.likelihood import BLOCK
 from jaxmix._methods.mixture.sketch import sketch
+from jaxmix._model.arrays import Array, take
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Space
-from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.base import Family, spread_of, support_faults
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling
 from jaxmix._model.sample import Sample, as_sample, faults, replace, tail_ends
 from jaxmix._model.table import Rows, Table, merge_traced, stack, tabulate_many, trace_table
-
-_SKETCH_ROWS = 2048
 
 
 @jax.tree_util.register_dataclass
@@ -32,25 +31,24 @@ class Inputs:
 
     sketch: Table
     whole: Table | None
-    points: Points | None  # of the sketch
-    valid: Any
+    valid: Array
     reach: int = static()
 
 
 def prepare(family: Family, space: Space, sample: Sample) -> Inputs:
     """Inputs for one checked sample, or an error that says why it cannot be fitted."""
-    k = _size(space)
+    k = space[spread_of(family)].shape[0]
     if sample.classes is not None and len(sample.classes) > k:
         raise ValueError(
             f"the labels name {len(sample.classes)} components, {sample.classes}, but "
             f"n_components is {k}; mark unknown rows with a missing value"
         )
     raise_first(Labelling.of(family, space).faults(sample))
-    [(_, table)] = tabulate_many(jax.tree.map(lambda a: a[None], sample))
+    [(_, table)] = tabulate_many(take(sample, None))
     for lacking, message in _shortages(family, space, table):
         if lacking.any():
             raise ValueError(message)
-    return jax.tree.map(lambda a: a[0], _finish(family, table, np.ones(1, dtype=bool)))
+    return take(_finish(family, table, np.ones(1, dtype=bool)), 0)
 
 
 def prepare_many(family: Family, space: Space, datasets: Sequence[Any]) -> Iterator[Group]:
@@ -63,7 +61,7 @@ def prepare_many(family: Family, space: Space, datasets: Sequence[Any]) -> Itera
         if not (good.any() and batch.lower.size):
             continue
         if not good.all():
-            members, batch = members[good], Stacked(batch)[good].tree
+            members, batch = members[good], take(batch, good)
         for group, table in tabulate_many(batch):
             valid = ~np.any([lacking for lacking, _ in _shortages(family, space, table)], axis=0)
             yield from _groups(family, members[group], table, valid)
@@ -81,9 +79,9 @@ def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     for lacking, _ in _shortages(family, space, merged):
         valid &= ~lacking
     reach = find_reach(family, tail_ends(sample))
-    for end in jax.tree.leaves([rows[:2] for rows in whole[1:] if rows]) if reach else []:
+    for end in jax.tree.leaves(_interval_ends(whole)) if reach else []:
         valid &= ~(jnp.isfinite(end) & (jnp.minimum(end, family.support[1]) > reach)).any()
-    return Inputs(merged, whole, sort_points(family, merged, jnp), valid, reach)
+    return Inputs(merged, whole, valid, reach)
 
 
 def _batches(datasets: Sequence[Any]) -> Iterator[tuple[np.ndarray, Sample]]:
@@ -108,7 +106,7 @@ def _groups(
 ) -> Iterator[Group]:
     """One group for the valid tables, unless the length of their tail sums is refused."""
     if not valid.all():
-        members, table = members[valid], jax.tree.map(lambda a: a[valid], table)
+        members, table = members[valid], take(table, valid)
     try:
         if members.size:
             yield Group(members, _finish(family, table, np.ones(members.size, dtype=bool)))
@@ -118,21 +116,20 @@ def _groups(
 
 
 def _finish(family: Family, table: Table, valid: np.ndarray) -> Inputs:
-    reach = find_reach(family, [rows[:2] for rows in table[1:] if rows is not None])
-    if all(rows is None or rows.weights.shape[1] <= _SKETCH_ROWS for rows in table):
-        return Inputs(table, None, sort_points(family, table, np), valid, reach)
+    reach = find_reach(family, _interval_ends(table))
+    if all(rows is None or rows.weights.shape[1] <= BLOCK for rows in table):
+        return Inputs(table, None, valid, reach)
 
     def shrink(rows: Rows) -> Rows:
-        sketches = [sketch(family, one, _SKETCH_ROWS) for one in Stacked(rows)]
+        sketches = [sketch(family, one, BLOCK) for one in Stacked(rows)]
         return jax.tree.map(lambda *a: np.stack(a), *sketches)
 
     small = Table(*(rows and shrink(rows) for rows in table))
-    return Inputs(small, table, sort_points(family, small, np), valid, reach)
+    return Inputs(small, table, valid, reach)
 
 
-def _size(space: Space) -> int:
-    """The number of components, apart from any point mass."""
-    return space.blocks[-1].shape[0]
+def _interval_ends(table: Table) -> list[tuple[Array, Array]]:
+    return [(rows.lower, rows.upper) for rows in (table.ranges, table.windows) if rows is not None]
 
 
 def _is_faulty(family: Family, space: Space, batch: Sample) -> Any:
@@ -143,10 +140,10 @@ def _is_faulty(family: Family, space: Space, batch: Sample) -> Any:
 
 def _shortages(family: Family, space: Space, table: Table) -> Iterator[tuple[Any, str]]:
     """Ways in which a table as a whole holds too little to fit."""
-    parts = [rows for rows in table[:2] if rows is not None]
-    k = _size(space)
+    parts = table.observed
+    k = space[spread_of(family)].shape[0]
     distinct = sum((rows.weights > 0).sum(-1) for rows in parts)
-    total = sum(rows.weights.sum(-1) for rows in parts)
+    total = table.n_obs
     if table.ranges is not None:
         used = table.ranges.weights > 0
         closed = (used & (table.ranges.upper < np.inf)).sum(-1)

@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._engine.maximize import check_solver
+from jaxmix._engine.lbfgs import check_solver
 from jaxmix._methods.mixture.estimator import Mixture
+from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import to_numbers, whole_number
 from jaxmix._model.constraints import UNIT, Block, Params, Space
 from jaxmix._model.families.base import Family, check_family
 from jaxmix._model.families.settings import sealed
-from jaxmix._model.numerics import is_traced
 
 MAX_COMPONENTS = 50
 
@@ -64,7 +64,7 @@ def configure(
         starts[name] = _entries("init", block, init.get(name))[0]
     count = 0 if n_init is None else whole_number("n_init", n_init, 1, 10**6)
     seed = whole_number("seed", 0 if seed is None else seed, 0, 2**63 - 1) % 1013
-    search = np.int64(count), np.int64(seed), np.True_
+    search = np.array(count), np.array(seed), np.array(True)
     space = Space(tuple(blocks))
     return Mixture(held, starts, *search, family, space, check_solver(solver), _strength(penalty))
 

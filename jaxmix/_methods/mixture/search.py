@@ -1,178 +1,251 @@
-"""The global search: climb from one start after another until more would be wasted."""
+"""The global search: rounds of starts, for the data sets whose best peak is still in doubt."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxmix._engine.covariance import inverse_information
-from jaxmix._engine.maximize import Likelihood, climb
-from jaxmix._engine.newton import Local, Peak, select
-from jaxmix._methods.evidence import FAR_BEYOND_CHANCE, Evidence
-from jaxmix._methods.mixture.starts import FIRST_CUTS
+from jaxmix._engine.climb import Objective, climb
+from jaxmix._engine.covariance import FLAT_STDERR, inverse_information
+from jaxmix._engine.lanes import side_by_side
+from jaxmix._engine.lbfgs import lbfgs
+from jaxmix._engine.newton import CAUTIOUS, CONFIDENT, SAME_HEIGHT, Peak, begin
+from jaxmix._engine.progress import meter
+from jaxmix._engine.route import Route, is_accelerator
+from jaxmix._methods.evidence import Evidence, weigh
+from jaxmix._methods.mixture import ranking
+from jaxmix._methods.mixture.likelihood import COLLAPSED, Model
+from jaxmix._methods.mixture.misfit import misfit
+from jaxmix._methods.mixture.points import Points, seen_in
+from jaxmix._methods.mixture.ranking import Found, Standing
+from jaxmix._methods.mixture.sketch import thinned
+from jaxmix._methods.mixture.starts import FIRST_CUTS, make_starts
+from jaxmix._model.arrays import (
+    Array,
+    Result,
+    compiled,
+    diagonal,
+    join,
+    namespace,
+    put,
+    repeat,
+    select,
+    take,
+    update,
+)
+from jaxmix._model.constraints import Params
 
-_SAME = 1e-3  # log-likelihoods this close count as one optimum
-_RIVALS = 4
-_CLOSE = 5.0  # an optimum this near the best makes it worth looking for more
-_MISFIT = 45.0  # a deviance that a true model seldom reaches
-_MOST_STARTS = 1000  # fewer beyond six components, where each start is costly
-_FLAT = 100.0  # a standard error, in chart units, of a parameter that nothing determines
-COLLAPSED = 22.0  # a spread this many e-folds from the data's own has shrunk to a point
+# A round has as many starts as all before it, within these limits. Its moves all begin from the
+# same peak, so a long round learns slowly; a short one waits as long for its slowest ascent.
+_SHORTEST_ROUND, _LONGEST_ROUND = 8, 96
+_ROUND_NUMBERS = 2**24  # that the ascents of one round may hold
+# The first cuts climb a thinned table before the whole. They stop there at this gain, and are
+# trusted only within this distance of the origin, since a small group may have been thinned away.
+_ROUGH_GAIN, _ROUGH_REACH = 1e-4, 5.0
 
 
-class Plan(NamedTuple):
-    """What the search needs to know about a model."""
+class Options(NamedTuple):
+    """What the user asked of the search."""
 
-    start: Callable[[Array, Array], Array]  # from the start's number and a good point to move from
-    weigh: Callable[[Array], Evidence]
-    misfit: Callable[[Array], Array]
-    spreads: np.ndarray  # which coordinates can collapse
-    n_components: int
-    n_rows: int
+    init: Params  # NaN where no start was given
     n_init: Array  # 0 lets the search decide
-    has_init: Array
+    seed: Array
     solver: str
 
-
-class Search(NamedTuple):
-    """The state of a search, and its result."""
-
-    best: Peak
-    evidence: Evidence  # of `best`, which is a spike only for want of anything else
-    spike: Peak  # the tallest that was met
-    spike_height: Array  # discounted, like `height`; -inf if none was met
-    n_starts: Array
-    n_best: Array
-    last_gain: Array  # the number of the start that last improved on the best
-    rivals: Array  # the highest other peaks, spikes aside
-    rival_heights: Array
-    vagueness: Array  # the largest standard error of `best`, in chart units
-    misfit: Array
-    last_start: Array
-
     @property
-    def height(self) -> Array:
-        """The best log-likelihood, less what chance and ties would give. Peaks are ranked by it."""
-        return self.best.local.value - self.evidence.discount
-
-    @property
-    def margin(self) -> Array:
-        """How far the best peak stands above the next."""
-        return self.height - self.rival_heights.max()
-
-    @property
-    def is_outdone(self) -> Array:
-        """Whether a rejected spike describes the data far better than the best peak does."""
-        return self.spike_height > self.height + FAR_BEYOND_CHANCE
+    def has_init(self) -> Array:
+        """Whether any start was given."""
+        xp = namespace(*self.init.values())
+        return ~xp.isnan(xp.concatenate(list(self.init.values()))).all()
 
 
-def search(likelihood: Likelihood, plan: Plan, size: int) -> Search:
-    """The best peak that is not a spike."""
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """A search of stacked data sets on the host, or of one under a JAX transformation."""
 
-    def attempt(state: Search) -> Search:
-        only_spikes = state.evidence.spike
-        record = jnp.where(only_spikes, -jnp.inf, state.height)
-        summit = jnp.where(only_spikes, -jnp.inf, state.best.local.value)
+    model: Model
+    points: Points
+    options: Options
+    route: Route
 
-        def is_repeat(here: Local, gain: Array) -> Array:
-            return (gain < 0.3) & (jnp.abs(here.value + gain - summit) < 0.1 * gain)
-
-        def abandon(x: Array, here: Local, gain: Array) -> Array:
-            beaten = (gain < 0.05) & (here.value + 100 * gain < record - _SAME)
-            return is_repeat(here, gain) | beaten | has_collapsed(x)
-
-        def has_collapsed(x: Array) -> Array:
-            return ((jnp.abs(x) > COLLAPSED) & plan.spreads).any()
-
-        # Moves from a near rival reach optima that differ from the best in two components.
-        turn = state.n_starts // 3 % _RIVALS
-        from_rival = (state.n_starts % 3 == 2) & (state.rival_heights[turn] > record - _CLOSE)
-        base = jnp.where(from_rival, state.rivals[turn], state.best.x)
-        base = jnp.where(only_spikes, state.last_start, base)  # a move would keep the spike
-        start = plan.start(state.n_starts, base)
-        peak = climb(likelihood, start, plan.solver, abandon=abandon)
-        value, is_first = peak.local.value, state.n_starts == 0
-        repeat = is_repeat(peak.local, peak.gain) | (jnp.abs(value - summit) < _SAME)
-        # An unfinished ascent must be clearly higher to displace a finished one, and vice versa.
-        margin = _SAME * (state.best.converged.astype(float) - peak.converged) + 1e-9
-
-        def inspect() -> tuple[Evidence, Array, Array]:
-            variance = jnp.abs(jnp.diag(inverse_information(peak.local)))
-            evidence = plan.weigh(peak.x)
-            evidence = evidence._replace(spike=evidence.spike | has_collapsed(peak.x))
-            return evidence, jnp.sqrt(variance.max(initial=0)), plan.misfit(peak.x)
-
-        matters = is_first | jnp.where(repeat, value > summit + margin, value > record - _CLOSE)
-        unexamined = state.evidence._replace(spike=no), state.vagueness, state.misfit
-        evidence, vagueness, misfit = lax.cond(matters, inspect, lambda: unexamined)
-        height, spike = value - jnp.where(matters, evidence.discount, 0.0), evidence.spike
-        usable = value > -1e25
-        higher = matters & (height > record + margin)
-        better_spike = only_spikes & ~(height <= state.height)
-        wins = (higher & usable & (~spike | better_spike)) | is_first
-        advance = wins & ~spike & ~repeat
-        # Whichever of the old best and the new peak lost may displace the lowest rival.
-        loser, lost = select(advance, (state.best.x, record), (peak.x, height))
-        lowest = jnp.argmin(state.rival_heights)
-        is_new = (advance | ~(repeat | spike)) & (jnp.abs(lost - state.rival_heights) > 0.01).all()
-        slot = (np.arange(_RIVALS) == lowest) & is_new & (lost > state.rival_heights)
-        taller = spike & usable & (height > state.spike_height)
-        return Search(
-            best=select(wins, peak, state.best),
-            evidence=select(wins, evidence._replace(spike=spike | ~usable), state.evidence),
-            spike=select(taller, peak, state.spike),
-            spike_height=jnp.where(taller, height, state.spike_height),
-            n_starts=state.n_starts + 1,
-            n_best=jnp.where(advance, 1, state.n_best + repeat),
-            last_gain=jnp.where(advance, state.n_starts, state.last_gain),
-            rivals=jnp.where(slot[:, None], loser, state.rivals),
-            rival_heights=jnp.where(slot, lost, state.rival_heights),
-            vagueness=jnp.where(wins, vagueness, state.vagueness),
-            misfit=jnp.where(wins, misfit, state.misfit),
-            last_start=start,
+    def run(self) -> Standing:
+        """For each data set, the best peak that is not a spike."""
+        xp, n_components = namespace(self.points.x), self.model.chart.space["weight"].shape[0]
+        standing = Standing.before_any(0 * self.model.chart.unit, n_components)
+        if xp is np:
+            standing = self._on_the_host(standing)
+        else:  # one start at a time, which wastes nothing under `vmap`
+            one = xp.zeros(1, int), xp.ones((1, 1), bool)
+            standing = repeat(
+                xp, lambda s: self._next_round(s)[0] > 0, lambda s: self._round(s, *one), standing
+            )
+        # Beside a peak that determines nothing, the spike at least shows where the trouble lies.
+        shown = standing.is_outdone & ~(standing.vagueness < FLAT_STDERR)
+        return standing._replace(
+            best=update(shown, lambda spike: spike, standing.spike, standing.best)
         )
 
-    def goes_on(state: Search) -> Array:
-        return state.n_starts < jnp.where(plan.n_init > 0, plan.n_init, _starts_wanted(state, plan))
+    def each(self, function: Callable[..., Result], sets: object, *jobs: Any) -> Result:
+        """`side_by_side` for work that reads the rows once, which a CPU leaves to NumPy."""
+        is_wide = self.route.device is not None and is_accelerator(self.route.device)
+        route = self.route if is_wide else Route()
+        return side_by_side(function, sets, jobs, route, self.model.evaluations)
 
-    zeros, no, none = jnp.zeros(size), jnp.array(False), jnp.array(0)
-    nowhere = Local(jnp.array(-jnp.inf, float), zeros, jnp.eye(size), zeros)
-    blank = Peak(zeros, nowhere, jnp.zeros(()), no)
-    rivals = jnp.zeros((_RIVALS, size)), jnp.full(_RIVALS, -jnp.inf, float)
-    unknown = jnp.array(jnp.inf, float)
-    no_evidence = Evidence(jnp.zeros(plan.n_components), jnp.zeros(()), ~no, no)
-    first = Search(
-        blank, no_evidence, blank, -unknown, none, none, none, *rivals, unknown, unknown, zeros
-    )
-    end = lax.while_loop(goes_on, attempt, first)
-    # Beside a peak that determines nothing, the spike at least shows where the trouble lies.
-    shown = end.is_outdone & ~(end.vagueness < _FLAT)
-    evidence = end.evidence._replace(
-        spike=end.evidence.spike | shown,
-        discount=jnp.where(shown, end.spike.local.value - end.spike_height, end.evidence.discount),
-    )
-    return end._replace(best=select(shown, end.spike, end.best), evidence=evidence)
+    def _on_the_host(self, standing: Standing) -> Standing:
+        size = self.model.chart.space.size
+        with meter("searching", "starts") as show:
+            while (counts := self._next_round(standing)).any():
+                show(
+                    standing.n_starts.sum(),
+                    np.maximum(self._wanted(standing), standing.n_starts).sum(),
+                )
+                room = _ROUND_NUMBERS // (counts.max() * (counts.max() + size**2))
+                sets = np.flatnonzero(counts)[: max(room, 1)]
+                made = np.arange(counts[sets].max()) < counts[sets, None]
+                if sets.size == counts.size:
+                    standing = self._round(standing, sets, made)
+                else:
+                    standing = put(standing, sets, self._round(take(standing, sets), sets, made))
+        return standing
+
+    def _wanted(self, standing: Standing) -> Array:
+        xp, options = namespace(standing.misfit), self.options
+        sizes = standing.best.evidence.gain.shape[-1], self.points.x.shape[-1]
+        is_enough = options.has_init & standing.is_sound & (standing.vagueness < FLAT_STDERR)
+        wanted = xp.where(is_enough, 1, ranking.starts_wanted(standing, *sizes))
+        return xp.where(options.n_init > 0, options.n_init, wanted)
+
+    def _next_round(self, standing: Standing) -> Array:
+        """How many starts each data set gets next."""
+        xp, so_far = namespace(standing.misfit), standing.n_starts
+        first = xp.where(self.options.has_init, 1, FIRST_CUTS)
+        most = xp.where(so_far == 0, first, xp.clip(so_far, _SHORTEST_ROUND, _LONGEST_ROUND))
+        return xp.clip(self._wanted(standing) - so_far, 0, most)
+
+    def _round(self, standing: Standing, sets: Array, made: Array) -> Standing:
+        """Propose, climb and judge the starts marked in `made`, which has a row for each set."""
+        xp, owner = namespace(made), sets[:, None] + 0 * made
+        starts = self._propose(standing, owner, made)
+        peaks = self._climb(standing, starts, owner, made)
+        weighed, repeats = ranking.contenders(standing, peaks, made)
+        blank = jax.tree.map(
+            lambda a: xp.zeros((*made.shape, *a.shape[1:]), a.dtype), standing.best.evidence
+        )
+        evidence = self._where(weighed, _weigh, self.model, (owner, peaks.x), blank)
+        before, standing = (
+            standing,
+            ranking.rank(standing, Found(peaks, evidence), made, weighed, repeats),
+        )
+
+        best = standing.best.peak
+        is_new = ~(best.local.value == before.best.peak.local.value)
+        vagueness = update(is_new, _vagueness, best, standing.vagueness)
+        deviance = standing.misfit
+        if len(self.model.chart.family.constraints) > 1:  # without a spread, none can nest
+            is_new &= (self.options.n_init == 0) & ~(
+                self.options.has_init & standing.is_sound & (vagueness < FLAT_STDERR)
+            )
+            deviance = update(
+                is_new, lambda jobs: self.each(misfit, self._seen, *jobs), (sets, best.x), deviance
+            )
+        last = starts[np.arange(len(sets)), made.sum(-1) - 1]
+        return standing._replace(vagueness=vagueness, misfit=deviance, last_start=last)
+
+    def _propose(self, standing: Standing, owner: Array, made: Array) -> Array:
+        xp, options = namespace(made), self.options
+        index = standing.n_starts[:, None] + np.arange(made.shape[1])
+        # Every third move is from a near rival, to reach optima that differ in two components.
+        turn = np.arange(len(made))[:, None], index // 3 % ranking.RIVALS
+        is_near = standing.rival_heights[turn] > standing.record[:, None] - ranking.CLOSE
+        base = select(
+            (index % 3 == 2) & is_near, standing.rivals[turn], standing.best.peak.x[:, None]
+        )
+        # A move would keep a spike.
+        base = select(standing.best.evidence.spike, standing.last_start[:, None], base)
+        number = index - (options.has_init & (index > 0))
+        count = len(self.points.x)
+        init = {name: xp.broadcast_to(v, (count, len(v))) for name, v in options.init.items()}
+        jobs = owner, number, index == 0, options.seed + 0 * index, base
+        return self._where(made, make_starts, (self.model.chart, self.points, init), jobs, base)
+
+    def _climb(self, standing: Standing, starts: Array, owner: Array, made: Array) -> Peak:
+        xp, damping, twin = namespace(made), CAUTIOUS + 0 * owner, None
+        goals = {"record": standing.record[:, None], "known": standing.summit[:, None]}
+        if self.options.solver == "lbfgs":
+            starts = update(made, self._by_lbfgs, (owner, starts), starts)
+            damping = CONFIDENT + 0 * owner
+        elif xp is np and not (standing.n_starts.any() or self.options.has_init):
+            starts, damping, twin = self._warm_up(starts, owner, made)
+            made = made & (twin == np.arange(made.shape[1]))
+        peaks = self._finish(self._objective, starts, damping, owner=owner, done=~made, **goals)
+        return peaks if twin is None else take(peaks, (np.arange(len(made))[:, None], twin))
+
+    def _warm_up(self, starts: Array, owner: Array, made: Array) -> tuple[Array, Array, Array]:
+        """Better starts, their damping, and for each the first that leads to the same peak."""
+        order, table = np.arange(made.shape[1]), thinned(self.model.table)
+        if table is None:
+            return starts, CAUTIOUS + 0 * owner, order + 0 * owner
+        objective = dataclasses.replace(self.model, table=table).objective(self.route)
+        objective = objective._replace(limits=np.full(starts.shape[-1], _ROUGH_REACH))
+        goals = {"owner": owner, "done": ~made, "tolerance": _ROUGH_GAIN}
+        rough = self._finish(objective, starts, CAUTIOUS, **goals)
+        trusted = (rough.gain < _ROUGH_GAIN) & (abs(rough.x) < _ROUGH_REACH).all(-1)
+        height = np.where(trusted, rough.local.value + rough.gain, np.nan)
+        alike = (abs(height[:, None] - height[..., None]) < SAME_HEIGHT) | (order == order[:, None])
+        damping = np.where(trusted, CONFIDENT, CAUTIOUS)
+        return select(trusted, rough.x, starts), damping, alike.argmax(-1)
+
+    def _finish(self, objective: Objective, starts: Array, damping: Any, **goals: Any) -> Peak:
+        """`climb` for a table of starts."""
+        shape = starts.shape[:2]
+        ascents = begin(starts, damping, **goals)
+        ascents = jax.tree.map(lambda a: a.reshape(shape[0] * shape[1], *a.shape[2:]), ascents)
+        peaks = climb(objective, ascents, self.route)
+        return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), peaks)
+
+    def _where(
+        self,
+        wanted: Array,
+        function: Callable[..., Result],
+        sets: object,
+        jobs: Any,
+        others: Result,
+    ) -> Result:
+        """`each` for the wanted entries of a table of jobs."""
+        shape = wanted.shape
+        flat = jax.tree.map(lambda a: a.reshape(wanted.size, *a.shape[2:]), (wanted, jobs, others))
+        found = update(flat[0], lambda jobs: self.each(function, sets, *jobs), *flat[1:])
+        return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), found)
+
+    def _by_lbfgs(self, jobs: tuple[Array, Array]) -> Array:
+        owner, x = jobs[0].ravel(), jobs[1].reshape(jobs[0].size, jobs[1].shape[-1])
+        ends = [_lbfgs(take(self.model, owner[i : i + 1]), x[i]) for i in range(owner.size)]
+        return join(ends).reshape(jobs[1].shape)
+
+    @functools.cached_property
+    def _objective(self) -> Objective:
+        return self.model.objective(self.route)
+
+    @property
+    def _seen(self) -> object:
+        return self.model.chart, seen_in(self.model.table, self.points)
 
 
-def _starts_wanted(state: Search, plan: Plan) -> Array:
-    """How long to search, judged by what has been found.
+def _weigh(model: Model, x: Array) -> Evidence:
+    chart = model.chart
+    evidence = weigh(chart.family, chart.space, chart.constrain(x), model.table, model.reach)
+    has_collapsed = ((abs(x) > COLLAPSED) & model.spreads).any(-1)
+    return evidence._replace(spike=evidence.spike | has_collapsed)
 
-    Chance clumps of a few points are hard to find, but raise the likelihood only a little. So
-    a sharp peak far above every other needs few starts, and the fewest if all of them agree.
-    """
-    extra, best = plan.n_components - 1, state.height
-    sound = state.best.converged & ~state.evidence.spike
-    cheap = plan.n_rows <= 256  # on few rows, starts cost little
-    sharp = state.vagueness < (0.3 if cheap else 1.0)
-    thorough = 24 if extra == 1 and not cheap else 4 + 40 * extra**2
-    in_doubt = ~sound | ~sharp | (state.rival_heights.max() > best - _CLOSE)
-    unanimous = (state.n_best == state.n_starts) & (extra <= 1)
-    brief = jnp.where(unanimous, FIRST_CUTS, 4 + 4 * extra**2 + 8 * (extra > 1))
-    patience = jnp.where(in_doubt, thorough, brief + 16 * state.vagueness**2 // 1)
-    # A model that does not describe the data has many ways to compromise.
-    wrong = ~(state.misfit < _MISFIT) & (extra > 0)
-    wanted = state.last_gain + jnp.where(wrong, jnp.maximum(patience, 64), patience)
-    wanted = jnp.where(plan.has_init & sound & (state.vagueness < _FLAT), 1, wanted)
-    return jnp.minimum(wanted, _MOST_STARTS * min(1, (6 / plan.n_components) ** 2))
+
+def _vagueness(peak: Peak) -> Array:
+    variance = abs(diagonal(inverse_information(peak.local)))
+    return namespace(variance).sqrt(variance.max(-1, initial=0))
+
+
+@compiled()
+def _lbfgs(model: Model, start: jax.Array) -> Array:
+    return lbfgs(lambda x: model.value(x[None])[0], start)

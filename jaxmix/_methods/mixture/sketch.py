@@ -1,14 +1,15 @@
-"""A short table that stands for a long one, so that a search need not read every row."""
+"""Short tables that stand for long ones, so that a search need not read every row."""
 
 import jax
 import numpy as np
 
 from jaxmix._model.families.base import Family
-from jaxmix._model.table import Rows, pad
+from jaxmix._model.table import Rows, Table, pad
 
 # Sparseness is judged over runs of rows, longer than a small group, so that a group which is
 # dense in itself but lies in a tail or a gap counts as sparse and keeps its rows.
 _RUN = 64
+_THIN = 64  # rows of a thinned table, on which a pass costs little more than the step after it
 
 
 def sketch(family: Family, rows: Rows, size: int) -> Rows:
@@ -33,6 +34,31 @@ def sketch(family: Family, rows: Rows, size: int) -> Rows:
         alone = np.diff(cuts, append=n) == 1
         cells = cells._replace(lower=np.where(alone, cells.lower, means))
     return pad(cells, size)
+
+
+def thinned(table: Table) -> Table | None:
+    """Stacked tables with every few rows standing for their neighbours; None if that saves little.
+
+    Unlike a sketch this is quick, but it keeps small groups only at the two ends. Labelled rows
+    are too precious to thin.
+    """
+    if table.is_labelled or table.width < 4 * _THIN:
+        return None
+    return Table(*(rows and _thin(rows) for rows in table))
+
+
+def _thin(rows: Rows) -> Rows:
+    sets, width = rows.weights.shape
+    if width <= _THIN:
+        return rows
+    # Each run has one row, and a share of the rest that falls to none at the ends.
+    spare = np.maximum(np.count_nonzero(rows.weights, axis=1) - _THIN, 0)[:, None]
+    steps = np.arange(_THIN + 1)
+    edges = steps + np.rint(spare * np.sin(np.pi / 2 * steps / _THIN) ** 2).astype(int)
+    edges += width * np.arange(sets)[:, None]
+    weights = np.add.reduceat(rows.weights.ravel(), edges[:, :-1].ravel()).reshape(sets, _THIN)
+    middle = (edges[:, :-1] + edges[:, 1:] - steps[1:] % 2) // 2  # even runs lean each way in turn
+    return jax.tree.map(lambda column: column.ravel()[middle], rows)._replace(weights=weights)
 
 
 def _cells_by_width(family: Family, rows: Rows, n: int, count: int) -> np.ndarray:

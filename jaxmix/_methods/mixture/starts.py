@@ -1,170 +1,178 @@
 """Deterministic starting points, varied enough to find small, narrow and nested components.
 
 A start is a share of every row for every component, turned into parameters by moments. Some
-starts cut the sorted data into runs. The others move one component of the best fit so far: into
-a clump that the fit misses, or into a side, the core or the tails of another component.
+starts *cut* the sorted data into runs. The others *move* one component of the best fit so far:
+into a clump that the fit misses, or into a side, the core or the tails of another component.
+Arrays have a first axis of lanes, with one start in each.
 """
 
-from typing import Any
+import functools
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxmix._methods.mixture.guide import Guide, running_sum
+from jaxmix._methods.mixture.chart import Chart, is_location
+from jaxmix._methods.mixture.misfit import expected, log_joint
+from jaxmix._methods.mixture.points import Points, Seen, ranks
+from jaxmix._methods.mixture.rough import from_shares
+from jaxmix._model.arrays import Array, namespace, select, update
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import components
-from jaxmix._model.families.base import Family, weighted_start
-from jaxmix._model.families.tails import log_density
-from jaxmix._model.numerics import LOG_ZERO
+from jaxmix._model.families.base import Family, spread_of
 
 FIRST_CUTS = 3  # starts that cut the data, before any move
+_CUT_EVERY = 6  # later starts, of which one is a cut, so that the search can leave a bad region
+_LOPSIDED = 2.5  # the power that pushes the second and third cuts towards an end
 # Among many rows, a run of random length and place would seldom hit on a small group. So some
 # early moves scan the whole range, for short runs of each length in turn.
 _MANY_ROWS, _SCANS, _LAST_SCAN = 512, (5, 10, 20), 64
+_FARTHEST = 12.0  # from farther out towards a boundary, an ascent could not feel its way back
 
 
-def whole_fit(family: Family, guide: Guide) -> Params:
-    """Rough parameters of one component that covers all the data."""
-    params = _from_shares(family, guide, jnp.ones((1, guide.x.size)), 1e-2)
-    return {name: value[0] for name, value in params.items() if name != "weight"}
+class Choices(NamedTuple):
+    """The numbers from 0 to 1 that make one start differ from the next."""
+
+    component: Array  # the one that moves
+    parent: Array  # the one into which it moves; for a clump, the length of its run
+    width: Array
+    place: Array
+    tails: Array
 
 
-def make_start(
-    family: Family, guide: Guide, k: int, atom: bool, index: Array, seed: Array, best: Params
-) -> Params:
-    """Start number `index`; a move begins from the parameters `best`."""
-    u = _quasi_random(index, seed, k + 4)
-    is_cut = (index < FIRST_CUTS) | (index % 6 == 0)
-    shares = jnp.ones((1, guide.x.size))
-    if k > 1:
-        shares = lax.cond(
-            is_cut,
-            lambda: _cut(guide, k, index, u),
-            lambda: _move(family, guide, k, index, u, best),
-        )
-    if guide.labels is not None:
-        unknown = jnp.where(index == 0, 1 / k, shares)
-        shares = jnp.where(guide.labels < 0, unknown, guide.labels == np.arange(k)[:, None])
-    if atom:
-        held = guide.atom * jnp.where(index == 0, 0.8, 0.05 + 0.94 * jnp.sqrt(u[-1]))
-        shares = jnp.concatenate([shares * (1 - held), held[None]])
-    params = _from_shares(family, guide, shares, 1e-12)
-    return {name: value if name == "weight" else value[:k] for name, value in params.items()}
+class _Move(NamedTuple):
+    points: Points
+    number: Array
+    choices: Choices
+    terms: Array  # `log_joint` of the fit that is moved from
+    others: Array  # the shares without the component that moves
 
 
-def misfit(family: Family, guide: Guide, params: Params) -> Array:
-    """A deviance over 16 runs of rows: about 16 if the mixture describes the data."""
-    expected = _expected(family, guide, _log_joint(family, guide, params))
-    seen, due = (
-        jnp.pad(counts, (0, -counts.size % 16)).reshape(16, -1).sum(1) + 1e-9
-        for counts in (guide.weights, expected)
+def make_starts(
+    data: tuple[Chart, Points, Params], number: Array, given: Array, seed: Array, base: Array
+) -> Array:
+    """Start `number` of each lane, with the user's own values where `given`.
+
+    A move begins from the point `base`.
+    """
+    chart, points, init = data
+    family, space, xp = chart.family, chart.space, namespace(base)
+    k, u = (
+        space[spread_of(family)].shape[0],
+        _quasi_random(number, seed, space[spread_of(family)].shape[0] + 4),
     )
-    return 2 * (seen * jnp.log(seen / due)).sum()
+    shares = xp.ones((len(base), k, points.x.shape[-1]), dtype=base.dtype)
+    if k > 1:
+        is_cut = (number < FIRST_CUTS) | (number % _CUT_EVERY == 0)
+        shares = update(is_cut, lambda lanes: _cut(k, *lanes), (points, number, u), shares)
+        shares = update(
+            ~is_cut, lambda lanes: _move(*lanes), (chart, points, number, u, base), shares
+        )
+    if points.labels is not None:
+        labels, unknown = points.labels[:, None], select(number == 0, 1 / k, shares)
+        shares = xp.where(labels < 0, unknown, labels == np.arange(k)[:, None])
+    if space["weight"].shape[0] > k:
+        # The point mass takes most of the rows that it could hold at first, and later any share.
+        taken = xp.where(number == 0, 0.8, 0.05 + 0.94 * xp.sqrt(u[:, -1]))
+        taken = (points.on_point_mass * taken[:, None])[:, None]
+        shares = xp.concatenate([shares * (1 - taken), taken], 1)
+    params = {}
+    for name, made in from_shares(family, points, shares).items():
+        own = init[name]
+        params[name] = xp.where(given[:, None] & ~xp.isnan(own), own, made[:, : own.shape[-1]])
+    x = chart.unconstrain(params)
+    # A location may lie far out, and a spread may be tiny, for a distant or a narrow group.
+    roams = [is_location(family, b) or b.name == _free_spread(family) for b in space.blocks]
+    roams = np.repeat(roams, [block.design.shape[1] for block in space.blocks])
+    return xp.where(roams, x, xp.clip(x, -_FARTHEST, _FARTHEST))
 
 
-def _log_joint(family: Family, guide: Guide, params: Params) -> Array:
-    x = jnp.round(guide.x) if family.discrete else guide.x
-    terms = log_density(family, components(params), x)
-    terms += jnp.log(params["weight"][: len(terms), None])
-    return jnp.where(terms > LOG_ZERO, terms, LOG_ZERO)
+def _free_spread(family: Family) -> str | None:
+    return spread_of(family) if len(family.constraints) > 1 and not family.discrete else None
 
 
-def _expected(family: Family, guide: Guide, terms: Array) -> Array:
-    """The weight that the mixture expects about each row: its density times the row's room."""
-    used = guide.weights > 0
-    room: Any = 1.0
-    if not family.discrete:  # the nearer neighbour, since the other may lie across a gulf
-        gaps = jnp.diff(guide.x)
-        # A row of a sketch stands for many, so two rows share their gap by weight.
-        pairs = (guide.weights[1:] + guide.weights[:-1]) / 2 + 1e-30
-        gaps = jnp.pad(jnp.where(gaps > 0, gaps, guide.sd) / pairs, 1, "edge")
-        room = guide.weights * jnp.minimum(gaps[1:], gaps[:-1])
-        # The lesser of two random gaps is half their mean, but nearer to it as each sums more.
-        room /= 1 - 0.5 * lax.rsqrt(jnp.maximum(guide.weights, 1.0))
-    expected = jnp.where(used, jnp.exp(terms).sum(0) * room, 0.0)
-    return expected * guide.weights.sum() / expected.sum()
-
-
-def _cut(guide: Guide, k: int, index: Array, u: Array) -> Array:
+def _cut(k: int, points: Points, number: Array, u: Array) -> Array:
     """Runs of the sorted rows, along a scale between rank and value."""
-    even = np.arange(1, k) / k
-    lopsided = jnp.where(index == 1, even**2.5, 1 - (1 - even) ** 2.5)
-    cuts = jnp.where(index == 0, even, jnp.where(index < FIRST_CUTS, lopsided, u[: k - 1]))
-    blend = jnp.where(index < FIRST_CUTS, 0.5, jnp.clip(1.5 * u[k] - 0.5, 0.0, 1.0))
-    low, high = guide.x.min(), guide.x.max()
-    value = (guide.x - low) / jnp.where(high > low, high - low, 1.0)
-    place = guide.rank + blend * (value - guide.rank)
-    run = (place > cuts[:, None]).sum(0)
+    xp, even = namespace(u), np.arange(1, k) / k
+    first = xp.asarray(np.stack([even, even**_LOPSIDED, 1 - (1 - even) ** _LOPSIDED]))
+    is_first = number < FIRST_CUTS
+    cuts = select(is_first, first[xp.minimum(number, FIRST_CUTS - 1)], u[:, : k - 1])
+    # A third of the later cuts go by rank alone.
+    blend = xp.where(is_first, 0.5, xp.clip(1.5 * u[:, k] - 0.5, 0.0, 1.0))[:, None]
+    low, high = points.x.min(-1, keepdims=True), points.x.max(-1, keepdims=True)
+    by_value = (points.x - low) * (blend / xp.where(high > low, high - low, 1.0))
+    place = (1 - blend) * ranks(points.weights) + by_value
+    run = (place[:, None] > cuts[..., None]).sum(1)
     # Rotate and reverse the runs, for components that labels or held values tell apart.
-    turn = index // 6
-    owner = (jnp.where(turn // k % 2 == 1, -1, 1) * np.arange(k) + turn) % k
-    return (run == owner[:, None]).astype(float)
+    turn = number[:, None] // _CUT_EVERY
+    owner = (xp.where(turn // k % 2 == 1, -1, 1) * np.arange(k) + turn) % k
+    return (run[:, None] == owner[..., None]).astype(u.dtype)
 
 
-def _move(family: Family, guide: Guide, k: int, index: Array, u: Array, best: Params) -> Array:
-    """The best fit's shares, with one component taken out and put somewhere else."""
-    terms = _log_joint(family, guide, best)
-    moved = (np.arange(k) == jnp.floor(k * u[0]))[:, None]
-    top = jnp.where(moved, -jnp.inf, terms).max(0)
-    others = jnp.where(moved, 0.0, jnp.exp(jnp.minimum(terms - top, 0.0)))
-    others /= others.sum(0)
-
-    def clump() -> Array:
-        return _clump(guide, family, _expected(family, guide, terms), index, u)
-
-    def within() -> Array:
-        parent = jnp.floor(k * u[0] + 1 + jnp.floor((k - 1) * u[1])) % k
-        inside = (others * (np.arange(k) == parent)[:, None]).sum(0)
-        mass = inside * guide.weights
-        rank = (running_sum(mass) - mass / 2) / (mass.sum() + 1e-30)
-        width = 0.03 + 0.9 * u[2] ** 2
-        start = jnp.clip((1.6 * u[3] - 0.3), 0.0, 1.0) * (1 - width)
-        run = (rank >= start) & (rank <= start + width)
-        tails = jnp.abs(rank - 0.5) > (1 - width) / 2
-        return inside * jnp.where(u[4] < 0.2, tails, run) * 0.9
-
-    taken = lax.cond(index % 2 == 1, clump, within)
-    return jnp.where(moved, taken, others * (1 - taken))
+def _move(chart: Chart, points: Points, number: Array, u: Array, base: Array) -> Array:
+    """The shares at `base`, with one component taken out and put somewhere else."""
+    xp, terms = namespace(u), log_joint(chart.family, chart.constrain(base), points.x)
+    k, choices = terms.shape[1], Choices(*(u[:, i, None] for i in range(len(Choices._fields))))
+    moved = (np.arange(k) == xp.floor(k * choices.component))[..., None]
+    top = xp.where(moved, -np.inf, terms).max(1, keepdims=True)
+    others = xp.where(moved, 0.0, xp.exp(xp.minimum(terms - top, 0.0)))
+    move = _Move(points, number, choices, terms, others / others.sum(1, keepdims=True))
+    taken = update(number % 2 == 0, _within, move, xp.zeros_like(points.x))
+    taken = update(number % 2 == 1, functools.partial(_clump, chart.family), move, taken)[:, None]
+    return xp.where(moved, taken, move.others * (1 - taken))
 
 
-def _clump(guide: Guide, family: Family, expected: Array, index: Array, u: Array) -> Array:
+def _within(move: _Move) -> Array:
+    """Nine tenths of a run of another component's rows, or one time in five of its two tails."""
+    xp, k, choices = namespace(move.terms), move.terms.shape[1], move.choices
+    parent = xp.floor(k * choices.component + 1 + xp.floor((k - 1) * choices.parent)) % k
+    inside = (move.others * (np.arange(k) == parent)[..., None]).sum(1)
+    rank = ranks(inside * move.points.weights)
+    width = 0.03 + 0.9 * choices.width**2  # short runs are the more common
+    start = xp.clip(1.6 * choices.place - 0.3, 0.0, 1.0) * (1 - width)  # and so are the ends
+    run = (rank >= start) & (rank <= start + width)
+    tails = abs(rank - 0.5) > (1 - width) / 2
+    return 0.9 * inside * xp.where(choices.tails < 0.2, tails, run)
+
+
+def _clump(family: Family, move: _Move) -> Array:
     """The share of each row in a run that holds more weight than expected."""
-    weights, n = guide.weights, guide.x.size
-    count, total = jnp.sum(weights > 0), weights.sum()
+    xp, points, choices, number = (
+        namespace(move.terms),
+        move.points,
+        move.choices,
+        move.number[:, None],
+    )
+    weights, rows = points.weights, np.arange(points.x.shape[-1])
+    count, total = (weights > 0).sum(-1, keepdims=True), weights.sum(-1, keepdims=True)
+    # From the fewest rows that give a spread, up to half of them, evenly on a log scale.
     shortest = 1.0 if family.discrete else 3.0
-    length = jnp.round(shortest * jnp.maximum(0.5 * count / shortest, 1.0) ** u[1]).astype(int)
-    is_scan = (index % 4 == 1) & (index < _LAST_SCAN) & (count > _MANY_ROWS)
-    length = jnp.where(is_scan, jnp.array(_SCANS)[(index // 4 - 1) % len(_SCANS)], length)
+    length = xp.round(shortest * xp.maximum(0.5 * count / shortest, 1.0) ** choices.parent)
+    is_scan = (number % 4 == 1) & (number < _LAST_SCAN) & (count > _MANY_ROWS)
+    length = xp.where(is_scan, xp.asarray(_SCANS)[(number // 4 - 1) % len(_SCANS)], length)
+    last = xp.minimum(rows + length.astype(int) - 1, rows[-1])
 
     def in_runs(values: Array) -> Array:
-        running = running_sum(values)
-        padded = jnp.concatenate([running, jnp.full(n, running[-1])])
-        return lax.dynamic_slice(padded, (length - 1,), (n,)) - running + values
+        running = xp.cumsum(values, -1)
+        return xp.take_along_axis(running, last, -1) - running + values
 
-    seen, due = in_runs(weights), in_runs(expected) + 1e-6 * total / count
-    excess = jnp.where(seen > due, seen * jnp.log(seen / due) - seen + due, 0.0)
+    due = expected(family, Seen(points.x, weights, None, points.sd), move.terms)
+    seen, due = in_runs(weights), in_runs(due) + 1e-6 * total / count
+    excess = xp.where(seen > due, seen * xp.log(seen / due) - seen + due, 0.0)
     # Looking in only a part of the range lets later starts try the lesser clumps.
-    in_view = is_scan | (index == FIRST_CUTS) | ((guide.rank + u[3]) % 1 < 0.08 + u[2] ** 2)
-    first = jnp.argmax(jnp.where(in_view, excess + 1e-9, 0.0))
-    share = jnp.clip(1 - due[first] / (seen[first] + 1e-30), 0.3, 0.99)
-    return share * ((np.arange(n) >= first) & (np.arange(n) < first + length))
+    in_view = (ranks(weights) + choices.place) % 1 < 0.08 + choices.width**2
+    in_view |= is_scan | (number == FIRST_CUTS)
+    first = xp.argmax(xp.where(in_view, excess + 1e-9, 0.0), -1, keepdims=True)
+    seen, due = (xp.take_along_axis(a, first, -1) for a in (seen, due))
+    share = xp.clip(1 - due / (seen + 1e-30), 0.3, 0.99)  # the others keep something of each row
+    return share * ((rows >= first) & (rows < first + length))
 
 
-def _from_shares(family: Family, guide: Guide, shares: Array, floor: float) -> Params:
-    """Parameters by moments. A component with no rows starts as wide as the data."""
-    weights = (shares + 1e-14) * guide.weights
-    mass = weights.sum(1)
-    least = floor * guide.sd**2
-    if guide.blur is not None:
-        least += weights @ guide.blur / mass
-    params = weighted_start(family, guide.x, weights, least)
-    mass = jnp.maximum(mass, 0.25 * mass.sum() / guide.x.size)
-    return {"weight": mass / mass.sum(), **params}
+def _quasi_random(number: Array, seed: Array, size: int) -> Array:
+    """Points of an additive sequence that fills the unit cube evenly."""
+    steps = _irrational(size)
+    return (0.5 + number[:, None] * steps + seed[:, None] * steps[::-1] ** 2) % 1
 
 
-def _quasi_random(index: Array, seed: Array, size: int) -> Array:
-    """Point `index` of an additive sequence that fills the unit cube evenly."""
+@functools.cache
+def _irrational(size: int) -> np.ndarray:
     primes = [p for p in range(2, 400) if all(p % q for q in range(2, p))]
-    steps = np.sqrt(primes[:size]) % 1
-    return (0.5 + index * steps + seed * steps[::-1] ** 2) % 1
+    return np.sqrt(primes[:size]) % 1

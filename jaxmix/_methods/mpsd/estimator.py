@@ -11,14 +11,15 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxmix._engine.covariance import first_status
-from jaxmix._engine.estimator import Estimate, Replicates, report, static
-from jaxmix._engine.maximize import Likelihood
+from jaxmix._engine.estimator import Estimate, Profiled, report, static
+from jaxmix._engine.likelihood import Likelihood
 from jaxmix._engine.newton import by_autodiff
 from jaxmix._methods.base import SampleEstimator
 from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
 from jaxmix._methods.mpsd.groups import estimate_groups, thresholds
 from jaxmix._methods.mpsd.search import best_cuts
 from jaxmix._methods.mpsd.sizes import overlap
+from jaxmix._model.arrays import compiled
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import UNIT, Block, Params, Space, flatten
 from jaxmix._model.distribution import draw
@@ -54,7 +55,7 @@ class _Groups(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Split(SampleEstimator):
+class Split(SampleEstimator, Profiled):
     """The best assignment of counts to populations, of known `sizes` or of any."""
 
     sizes: Any
@@ -105,6 +106,7 @@ class Split(SampleEstimator):
         order = jnp.lexsort(self._sort_keys(lax.stop_gradient(rows.lower)))
         return Inputs(rows.lower[order], rows.weights[order], order, ~jnp.asarray(any_fault(rules)))
 
+    @compiled(2)
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
         family, x = self.family, inputs.values
         groups, valid = self._group(inputs)
@@ -167,7 +169,7 @@ class Split(SampleEstimator):
         labels[order] = self._sorted_labels(np, x[order], frequencies(data)[order], cuts)
         return labels
 
-    def likelihood(self, inputs: Inputs) -> Likelihood:
+    def likelihood(self, inputs: Inputs, estimate: Estimate) -> Likelihood:
         """The likelihood given the split, with a multinomial term for the weights."""
         family, space, (_, sizes, means, least, *_) = (
             self.family,
@@ -191,9 +193,6 @@ class Split(SampleEstimator):
             return sizes @ (jnp.log(params["weight"]) + family.log_prob(params, least) + tilt)
 
         return Likelihood(value, by_autodiff(value), constrain, unconstrain)
-
-    def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
-        return replicates  # populations are runs of the sorted counts, so they cannot swap
 
     def strata(self, data: Sample) -> np.ndarray:
         return super().strata(data) if self.sizes is None else self.labels(data, None)

@@ -3,14 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
 
+from jaxmix._model.arrays import namespace
 from jaxmix._model.columns import Fault
-from jaxmix._model.constraints import REAL, Bounds, Params, constrain
+from jaxmix._model.constraints import REAL, Bounds, Params
 from jaxmix._model.families.settings import Configurable
 from jaxmix._model.numerics import log1mexp
 from jaxmix._model.sample import Sample, upper_ends
@@ -88,6 +86,11 @@ def defines(family: Family, method: str) -> bool:
     return own and not family._lacks(method)
 
 
+def spread_of(family: Family) -> str:
+    """The name of the parameter that sets the spread, or of the only one."""
+    return list(family.constraints)[-1]
+
+
 def check_family(family: Any) -> Family:
     """Return `family`, or say what is wrong with it."""
     if not isinstance(family, Family):
@@ -122,36 +125,8 @@ def support_faults(family: Family, sample: Sample) -> Iterator[Fault]:
     if sample.upper is not None:
         empty = (x >= high) | (upper < low if family.discrete else upper <= low)
         if family.discrete:
-            empty |= (upper - x < 1) & (_floor(upper) == _floor(x))
+            floor = namespace(x, upper).floor
+            empty |= (upper - x < 1) & (floor(upper) == floor(x))
         yield Fault(used & (x < upper) & empty, x, "the interval from", outside)
         if sample.kind == "censored" and not family.discrete:
             yield Fault(used & (x < low), x, "time", outside)
-
-
-def weighted_start(family: Family, x: Array, weights: Array, floor: Array) -> Params:
-    """Rough parameters for each row of `weights`, with a variance of at least `floor`."""
-    total = weights.sum(-1)
-    mean = (weights * x).sum(-1) / total
-    variance = (weights * (x - mean[..., None]) ** 2).sum(-1) / total + floor
-    if defines(family, "start"):
-        return family.start(mean, variance)
-    # Try a cloud of points on the scales that a parameter is likely to have.
-    rng = np.random.default_rng(0)
-    sd, candidates = jnp.sqrt(variance)[..., None], {}
-    for name, bounds in family.constraints.items():
-        z, choice = ndtri(rng.permutation(256) / 256 + 1 / 512), rng.integers(4, size=256)
-        size = jnp.abs(mean[..., None]) + 1e-3 * sd
-        if bounds == REAL:
-            u = jnp.where(choice < 3, mean[..., None] + sd * z / 2, jnp.log(size) + z)
-        else:
-            scales = [jnp.log(sd), jnp.log(size), -jnp.log(size)]
-            u = z + jnp.select([choice == i for i in range(3)], scales, 0.0)
-        candidates[name] = constrain(u, bounds)
-    fits = family.log_prob(jax.tree.map(lambda a: a[..., None], candidates), x)
-    score = (jnp.where(jnp.isfinite(fits), fits, -1e20) * weights[..., None, :]).sum(-1)
-    best = jnp.argmax(score, -1)[..., None]
-    return {name: jnp.take_along_axis(a, best, -1)[..., 0] for name, a in candidates.items()}
-
-
-def _floor(x: Any) -> Any:
-    return (np if isinstance(x, np.ndarray) else jnp).floor(x)

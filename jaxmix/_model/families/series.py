@@ -12,7 +12,7 @@ from jax import Array
 from jaxmix._model.constraints import POSITIVE, Bounds, Params, constrain
 from jaxmix._model.families.base import Family, defines
 from jaxmix._model.families.settings import derived
-from jaxmix._model.modes import usual_promotion
+from jaxmix._model.modes import usual_arithmetic
 from jaxmix._model.numerics import LOG_ZERO, as_float, epsilon, find_root, log1mexp
 
 
@@ -131,7 +131,7 @@ class PowerSeries(Series):
     def _find_support(self, given: Bounds | None) -> Bounds:
         """The counts that `log_a` allows, less any at the low end that `log_f` leaves out."""
         counts = np.arange(4096.0) + (0 if given is None else given[0])
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True), usual_promotion():
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True), usual_arithmetic():
             theta = constrain(as_float([[-8], [-4], [0], [4], [8]]), self._bounds)
             base = np.asarray(self.log_a(as_float(counts))) + 0 * counts
             log_g, log_f = self.log_g(theta), self.log_f(theta)

@@ -8,18 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmix._model.arrays import is_traced, namespace
 from jaxmix._model.constraints import Params, constrain
 from jaxmix._model.families.base import Family, defines
 from jaxmix._model.families.series import Series
-from jaxmix._model.numerics import (
-    LOG_ZERO,
-    as_float,
-    epsilon,
-    find_root,
-    is_traced,
-    log1mexp,
-    smallest,
-)
+from jaxmix._model.numerics import LOG_ZERO, as_float, epsilon, find_root, log1mexp, smallest
 
 # Count families without a closed CDF sum their probabilities; these bound the length of the sum.
 MAX_REACH = 2**20
@@ -47,14 +40,28 @@ def find_reach(family: Family, ends: Any) -> int:
     return max(64, 1 << int(top).bit_length())
 
 
-def log_density(family: Family, params: Params, x: Array) -> Array:
-    """`log_prob` for any x: LOG_ZERO outside the support."""
-    low, high = family.support
+def into_support(family: Family, x: Any) -> tuple[Any, Any]:
+    """Whether each x has a density, and x with a harmless value where it has none."""
+    (low, high), xp = family.support, namespace(x)
     closed = family.discrete or family._closed
     inside = (x >= low) & (x <= high) if closed else (x > low) & (x < high)
-    inside &= jnp.isfinite(x) & ((x == jnp.floor(x)) if family.discrete else True)
-    value = family.log_prob(params, jnp.where(inside, x, _inner_point(family)))
-    return jnp.where(inside, value, LOG_ZERO)
+    inside &= xp.isfinite(x) & ((x == xp.floor(x)) if family.discrete else True)
+    return inside, xp.where(inside, x, _inner_point(family))
+
+
+def log_density(family: Family, params: Params, x: Array) -> Array:
+    """`log_prob` for any x: LOG_ZERO outside the support."""
+    inside, x = into_support(family, x)
+    return jnp.where(inside, family.log_prob(params, x), LOG_ZERO)
+
+
+def log_survival(family: Family, params: Params, x: Array, reach: int) -> Array:
+    """The second of `log_tails` alone, whose derivatives are much quicker to compile."""
+    if family.discrete:
+        return log_tails(family, params, x, reach)[1]
+    below, above = x <= family.support[0], x >= family.support[1]
+    sf = family.log_sf(params, jnp.where(below | above, _inner_point(family), x))
+    return jnp.where(below, 0.0, jnp.where(above, LOG_ZERO, sf))
 
 
 def log_tails(family: Family, params: Params, x: Array, reach: int) -> tuple[Array, Array]:
@@ -120,13 +127,11 @@ def _invert_cdf(family: Family, params: Params, p: Array) -> Array:
 def spread_over(family: Family, u: Array) -> Array:
     """Map (-80, 80) onto every magnitude of a continuous support, for bisection."""
     unbounded = np.isinf(family.support).all()
-    return 1e-15 * jnp.sinh(u) if unbounded else constrain(u, family.support)
+    return 1e-15 * namespace(u).sinh(u) if unbounded else constrain(u, family.support)
 
 
-def _inner_point(family: Family) -> Any:
-    if family.discrete:
-        return family.support[0]
-    return constrain(as_float(0.0), family.support)
+def _inner_point(family: Family) -> float:
+    return float(family.support[0] if family.discrete else constrain(0.0, family.support))
 
 
 def _summed_tails(family: Family, params: Params, x: Array, reach: int) -> tuple[Array, Array]:

@@ -1,0 +1,51 @@
+"""What a mixture expects at each row, and how far the data are from it."""
+
+from jaxmix._methods.mixture.chart import Chart
+from jaxmix._methods.mixture.points import Seen
+from jaxmix._model.arrays import Array, dot, namespace
+from jaxmix._model.constraints import Params
+from jaxmix._model.distribution import components, curve_terms
+from jaxmix._model.families.base import Family, spread_of
+from jaxmix._model.numerics import LOG_ZERO
+
+_RUNS = 16
+WRONG_MODEL = 45.0  # a deviance over so many runs that a true model seldom reaches
+
+
+def misfit(data: tuple[Chart, Seen], x: Array) -> Array:
+    """A deviance over runs of rows: about their number if the mixture at x describes the data."""
+    chart, seen = data
+    xp, terms = namespace(x), log_joint(chart.family, chart.constrain(x), seen.x)
+    padding = (0, 0), (0, -seen.x.shape[-1] % _RUNS)
+    found, due = (
+        (xp.pad(counts, padding) if padding[1][1] else counts).reshape(len(x), _RUNS, -1).sum(-1)
+        + 1e-9
+        for counts in (seen.weights, expected(chart.family, seen, terms))
+    )
+    return 2 * dot(found, xp.log(found / due))
+
+
+def log_joint(family: Family, params: Params, x: Array) -> Array:
+    """The log of weight times density at x, for each component of the family."""
+    xp, own = namespace(x), components(params)
+    own["weight"] = params["weight"][:, : own[spread_of(family)].shape[-1]]
+    terms = curve_terms(family, own, "at", xp.round(x) if family.discrete else x, 0, 0).value
+    terms = terms + xp.log(own["weight"])[..., None]
+    return xp.where(terms > LOG_ZERO, terms, LOG_ZERO)
+
+
+def expected(family: Family, seen: Seen, terms: Array) -> Array:
+    """The weight that the mixture expects about each row: its density times the row's room."""
+    xp, weights = namespace(terms), seen.weights
+    due = xp.exp(terms).sum(-2)
+    if not family.discrete:  # the nearer neighbour, since the other may lie across a gulf
+        gaps = seen.x[:, 1:] - seen.x[:, :-1]
+        # A row of a sketch stands for many, so two rows share their gap by weight.
+        pairs = (weights[:, 1:] + weights[:, :-1]) / 2 + 1e-30
+        gaps = xp.where(gaps > 0, gaps, seen.sd[:, None]) / pairs
+        gaps = xp.concatenate([gaps[:, :1], gaps, gaps[:, -1:]], -1)
+        due *= weights * xp.minimum(gaps[:, 1:], gaps[:, :-1])
+        # The lesser of two random gaps is half their mean, but nearer to it as each sums more.
+        due /= 1 - 0.5 / xp.sqrt(xp.maximum(weights, 1.0))
+    due = xp.where(weights > 0, due if seen.chance is None else due * seen.chance, 0.0)
+    return due * (weights.sum(-1) / due.sum(-1))[:, None]

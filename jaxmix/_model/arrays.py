@@ -1,0 +1,161 @@
+"""Writing numerical code once, for NumPy and for JAX.
+
+NumPy answers a small job at once, where JAX would first compile it for seconds; JAX runs large
+jobs and traced ones. So a function asks `namespace` which of the two its arguments belong to,
+calls that `xp`, and takes its loops and branches from here.
+"""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Array: TypeAlias = jax.Array | np.ndarray
+Tree = TypeVar("Tree")  # any pytree of arrays
+Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """JAX's NumPy if any of the arrays is JAX's, and otherwise NumPy."""
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def portable(*static: int) -> Callable[[Function], Function]:
+    """Run a function as it is on NumPy arguments, and under `jit` if any is JAX's.
+
+    `static` lists the positions of the arguments that are not arrays.
+    """
+
+    def decorate(function: Function) -> Function:
+        jitted = jax.jit(function, static_argnums=static)
+
+        @functools.wraps(function)
+        def call(*args: object) -> object:
+            return (function if namespace(*jax.tree.leaves(args)) is np else jitted)(*args)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def compiled(*static: int) -> Callable[[Function], Function]:
+    """Always run a JAX function under `jit`, but answer NumPy arguments in NumPy."""
+
+    def decorate(function: Function) -> Function:
+        jitted = jax.jit(function, static_argnums=static)
+
+        @functools.wraps(function)
+        def call(*args: object) -> object:
+            result = jitted(*args)
+            if namespace(*jax.tree.leaves(args)) is np and not is_traced(result):
+                return jax.tree.map(np.asarray, result)
+            return result
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def constant(tree: Tree) -> Tree:
+    """The same values, with no derivative."""
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if namespace(a) is jnp else a, tree)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Every leaf indexed along its first axis; an index of None adds that axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stacked(tree: Tree) -> Tree:
+    """A concrete tree as a NumPy stack of one."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
+
+
+def join(trees: list[Tree], axis: int = 0) -> Tree:
+    """The leaves of several trees, end to end."""
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves, axis), *trees)
+
+
+def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
+    """`where` over two trees, with the condition on their leading axes."""
+
+    def choose(a: Array, b: Array) -> Array:
+        trailing = max(np.ndim(a), np.ndim(b)) - condition.ndim
+        return namespace(condition, a, b).where(condition[(..., *[None] * trailing)], a, b)
+
+    return jax.tree.map(choose, chosen, other)
+
+
+def update(wanted: Any, function: Callable[[Tree], Result], inputs: Tree, others: Result) -> Result:
+    """`function(inputs)` where `wanted`, and `others` elsewhere, with no work if none is wanted.
+
+    All three share their leading axes.
+    """
+    if namespace(wanted) is jnp:
+        return lax.cond(
+            wanted.any(), lambda: select(wanted, function(inputs), others), lambda: others
+        )
+    if not wanted.any():
+        return others
+    if wanted.all():
+        return function(inputs)
+    return put(others, wanted, function(take(inputs, wanted)))
+
+
+def put(tree: Tree, index: np.ndarray, part: Tree) -> Tree:
+    """A copy of a NumPy tree, with `part` in the places that `take` would read."""
+
+    def replace(whole: np.ndarray, new: np.ndarray) -> np.ndarray:
+        whole = whole.copy()
+        whole[index] = new
+        return whole
+
+    return jax.tree.map(replace, tree, part)
+
+
+def repeat(
+    xp: ModuleType, goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """A while loop. In JAX it has no derivative."""
+    if xp is jnp:
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The sum of a * b over the last axis."""
+    return np.vecdot(a, b) if namespace(a, b) is np else (a * b).sum(-1)
+
+
+def diagonal(matrices: Array) -> Array:
+    """The diagonal of each matrix in a stack."""
+    return matrices.diagonal(0, -2, -1)
+
+
+def softmax(logits: Array, axis: int = -1) -> Array:
+    """exp(logits), scaled to sum to one."""
+    odds = namespace(logits).exp(logits - constant(logits.max(axis, keepdims=True)))
+    return odds / odds.sum(axis, keepdims=True)
+
+
+def sigmoid(logit: Array) -> Array:
+    """The inverse of the logit."""
+    return 1 / (1 + np.exp(-logit)) if namespace(logit) is np else jax.nn.sigmoid(logit)
