@@ -35,10 +35,10 @@ class Shifted:
             values = values + shifts[..., None]
             return axes @ (axes.mT @ right / values[..., None]), values[..., 0] > 0
         size = self.matrices.shape[-1]
+        if size <= _SMALL:
+            return _eliminate(self.matrices, shifts, right)
         matrices = self.matrices + shifts[..., None, None] * np.eye(size, dtype=self.matrices.dtype)
         right = jnp.broadcast_to(right, (*matrices.shape[:-1], right.shape[-1]))
-        if size <= _SMALL:
-            return _eliminate(matrices, right)
         factors = jnp.linalg.cholesky(matrices)
         solved = jax.scipy.linalg.cho_solve((factors, True), right) if right.size else right
         return solved, ~jnp.isnan(factors[..., -1, -1])
@@ -61,7 +61,7 @@ def _invert(matrices: Array) -> Array:
     if not 0 < size <= _SMALL:
         return jnp.linalg.inv(matrices) if size else matrices
     identity = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)
-    return _eliminate(matrices, identity)[0]
+    return _eliminate(matrices, jnp.zeros(matrices.shape[:-2], matrices.dtype), identity)[0]
 
 
 @_invert.defjvp
@@ -72,10 +72,10 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return inverse, -jnp.matmul(half, inverse, precision="highest")
 
 
-def _eliminate(matrices: Array, right: Array) -> tuple[Array, Array]:
+def _eliminate(matrices: Array, shifts: Array, right: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination without pivoting, and whether every pivot was positive."""
-    size = matrices.shape[-1]
-    table = jnp.concatenate([matrices, right], -1)
+    size, table = matrices.shape[-1], jnp.concatenate([matrices, right], -1)
+    table = table + shifts[..., None, None] * np.eye(*table.shape[-2:], dtype=table.dtype)
     table = jnp.moveaxis(table.reshape(-1, *table.shape[-2:]), 0, -1)
 
     def clear(i: jax.Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -89,4 +89,4 @@ def _eliminate(matrices: Array, right: Array) -> tuple[Array, Array]:
 
     table, positive = lax.fori_loop(0, size, clear, (table, jnp.ones(table.shape[-1], dtype=bool)))
     solved = jnp.moveaxis(table[:, size:], -1, 0)
-    return solved.reshape(right.shape), positive.reshape(matrices.shape[:-2])
+    return solved.reshape(*shifts.shape, *right.shape[-2:]), positive.reshape(shifts.shape)

@@ -167,7 +167,7 @@ def peak_of(end: Ascent) -> Peak:
     steepness = _HOPELESS * (here.gradient**2 / (here.scale + 1)).sum(-1)
     left = xp.where(xp.isinf(end.gain) & (end.damping > _HOPELESS), steepness, end.gain)
     # On a flat ridge even a step that gains nothing may be long, and is not taken blindly.
-    is_short = abs(end.step).max(-1, initial=0) < 1e-3
+    is_short = abs(end.step).max(-1, initial=0) < xp.sqrt(end.tolerance).clip(1e-3)
     x = select((end.gain < end.tolerance) & is_short, end.x + end.step, end.x)
     return Peak(x, here, end.gain, (left < enough) & xp.isfinite(here.value))
 

@@ -24,6 +24,7 @@ Device: TypeAlias = Any  # jax.Device, which type checkers cannot see as a class
 WORTH_COMPILING = 2e7
 _FREQUENT = 100  # calls, after which even small work has lost that much to NumPy's overhead
 MEMORY_BUDGET = 2**30  # bytes of temporaries in one call on an accelerator
+_CACHE_LINE = 64  # bytes
 
 
 class Limits(NamedTuple):
@@ -38,7 +39,7 @@ class Limits(NamedTuple):
 
 # On a CPU a pass should stay in cache, yet be long enough to share out the cost of dispatching
 # each operation. Idle lanes cost it less than another program would.
-_CPU = Limits(sets=512, numbers=2**20, lanes=128, evaluations=2**15, narrowest=128)
+_CPU = Limits(sets=1024, numbers=2**20, lanes=128, evaluations=2**15, narrowest=128)
 _ACCELERATOR = Limits(sets=4096, numbers=2**24, lanes=4096, evaluations=2**22, narrowest=16)
 
 _chosen: contextvars.ContextVar[Device] = contextvars.ContextVar("device", default=None)
@@ -140,7 +141,12 @@ def pad_stack(leaf: np.ndarray, size: int) -> np.ndarray:
     """A stack made `size` long with copies of its first entry."""
     if len(leaf) == size:
         return leaf
-    return np.concatenate([leaf, np.broadcast_to(leaf[:1], (size - len(leaf), *leaf.shape[1:]))])
+    # A CPU reads an array in place, with no second copy, if it starts on a cache line.
+    raw = np.empty(size * leaf[0].nbytes + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    padded = raw[start : start - _CACHE_LINE].view(leaf.dtype).reshape(size, *leaf.shape[1:])
+    padded[: len(leaf)], padded[len(leaf) :] = leaf, leaf[0]
+    return padded
 
 
 def cpu() -> Device:

@@ -34,6 +34,7 @@ _STDERRS_FROM_ZERO = 5.0
 # membership adds little to the binomial variance of its weight, if five rows give its spread, and
 # if it gains more than the chance clumps in the tails of simulated samples do.
 _VARIANCE_INFLATION, _LEAST_ROWS, _PLAIN_GAIN = 1.7, 4.5, 15.0
+_SMALL_GROUP = _VARIANCE_INFLATION * _STDERRS_FROM_ZERO**2  # rows, below which that can decide
 
 
 class Evidence(NamedTuple):
@@ -62,6 +63,22 @@ def collapsible(family: Family, space: Space) -> np.ndarray:
     return space[spread_of(family)].is_free & possible
 
 
+def ample_weight(table: Table) -> Array:
+    """A weight above which `weigh` finds no fault, if each is its component's share of the rows."""
+    rows: Any = _SMALL_GROUP if table.windows is None else np.inf
+    if table.exact is not None:  # in the worst case it has the heaviest ties, and every interval
+        rows *= table.exact.weights.max(-1).clip(1.0)
+        rows += 0.0 if table.ranges is None else table.ranges.weights.sum(-1)
+    return rows / table.n_obs
+
+
+def ample(weight: Array) -> Evidence:
+    """The evidence for components that are beyond doubt."""
+    xp = namespace(weight)
+    no = xp.zeros(weight.shape[:-1], dtype=bool)
+    return Evidence(xp.full_like(weight, np.inf), xp.zeros_like(no, weight.dtype), no, no)
+
+
 def weigh(family: Family, space: Space, params: Params, table: Table, reach: int) -> Evidence:
     """The evidence at `params`, for one table or a stack.
 
@@ -69,15 +86,14 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
     """
     weight, rows, free = params["weight"], table.exact, collapsible(family, space)
     xp, k = namespace(weight), free.size
-    no = xp.zeros(weight.shape[:-1], dtype=bool)
-    ample = Evidence(xp.full_like(weight, np.inf), xp.zeros_like(no, weight.dtype), no, no)
+    usual = ample(weight)
     if weight.shape[-1] == 1:
-        return ample
+        return usual
     # Gains cost more than a pass of the search, and only small or suspect components need them.
-    has_small = weight.min(-1) * table.n_obs < _VARIANCE_INFLATION * _STDERRS_FROM_ZERO**2
+    has_small = weight.min(-1) * table.n_obs < _SMALL_GROUP
     if rows is None or not free.any():
-        gain = update(has_small, lambda a: _gains(family, *a, reach), (params, table), ample.gain)
-        return ample._replace(gain=gain)
+        gain = update(has_small, lambda a: _gains(family, *a, reach), (params, table), usual.gain)
+        return usual._replace(gain=gain)
 
     terms = log_terms(family, params, rows, reach)
     share = posterior(weight, terms)[..., :k, :] * (rows.weights > 0)[..., None, :]
@@ -107,7 +123,7 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
         return Evidence(gain, discount, spike.any(-1), xp.zeros_like(discount, bool))
 
     own = _Components(share, counts, heights, n_values, log_ratio, suspect)
-    evidence = update(has_small | suspect.any(-1), judge, (params, table, own), ample)
+    evidence = update(has_small | suspect.any(-1), judge, (params, table, own), usual)
     return evidence._replace(coarse=(present & (n_values < _TWO_VALUES)).any(-1))
 
 

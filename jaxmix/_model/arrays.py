@@ -20,6 +20,8 @@ Tree = TypeVar("Tree")  # any pytree of arrays
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_FEW_TERMS = 6  # XLA on a CPU sums so few several times faster if the sum is written out
+
 
 def namespace(*arrays: object) -> ModuleType:
     """JAX's NumPy if any of the arrays is JAX's, and otherwise NumPy."""
@@ -142,7 +144,18 @@ def repeat(
 
 def dot(a: Array, b: Array) -> Array:
     """The sum of a * b over the last axis."""
-    return np.vecdot(a, b) if namespace(a, b) is np else (a * b).sum(-1)
+    if namespace(a, b) is np:
+        return np.vecdot(a, b)
+    if not 0 < a.shape[-1] == b.shape[-1] <= _FEW_TERMS:
+        return (a * b).sum(-1)
+    return functools.reduce(jnp.add, [a[..., i] * b[..., i] for i in range(a.shape[-1])])
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b, for stacks of matrices."""
+    if namespace(a, b) is np or a.shape[-1] > _FEW_TERMS:
+        return a @ b
+    return dot(a[..., None, :], b.mT[..., None, :, :])
 
 
 def diagonal(matrices: Array) -> Array:

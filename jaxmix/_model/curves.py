@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxmix._model.arrays import Array, namespace, portable
 from jaxmix._model.constraints import Params, link_slope
-from jaxmix._model.distribution import Side, curve_terms, log_curve, mix, quantile
+from jaxmix._model.distribution import curve_terms, log_curve, mix, quantile
 from jaxmix._model.families.base import Family
+from jaxmix._model.kernels import Side
 from jaxmix._model.numerics import LOG_ZERO, capped_exp
 
 # The log of each curve, as the signed log probabilities of sides of a point.

@@ -6,7 +6,6 @@ share leading axes, and may be NumPy's or JAX's.
 """
 
 import math
-from typing import Literal
 
 import jax
 import numpy as np
@@ -15,12 +14,9 @@ from jaxmix._model.arrays import Array, constant, dot, namespace, softmax
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.tails import into_support, quantiles, spread_over
-from jaxmix._model.kernels import LogProbs, family_terms, for_each
+from jaxmix._model.kernels import LogProbs, Side, family_terms, for_each, side_terms
 from jaxmix._model.numerics import LOG_ZERO, capped_exp, find_root
 from jaxmix._model.table import Rows, Table
-
-# The chance that a value falls at x (for a measurement, the density), at or below it, or above it.
-Side = Literal["at", "below", "above"]
 
 
 def components(params: Params) -> Params:
@@ -57,18 +53,14 @@ def curve_terms(
     family: Family, params: Params, side: Side, x: Array, reach: int, order: int
 ) -> LogProbs:
     """The same for one side of any points x, inside the support or not."""
-    xp = namespace(x, params["weight"])
-    passed = (x >= 0) & family.discrete
-    if side == "at":
-        (inside, safe), held = into_support(family, x), (x == 0) & family.discrete
-        terms = family_terms(family, params, Rows(safe, None, None, None), 0, order)
-        value = xp.where(inside[..., None, :], terms.value, LOG_ZERO)
-        terms = jax.tree.map(lambda a: xp.where(inside[..., None, :], a, 0.0), terms)
-        terms = terms._replace(value=value)
-    else:
-        far = xp.full(x.shape, np.inf, dtype=float)
-        ends, held = ((-far, x), passed) if side == "below" else ((x, far), ~passed)
-        terms = family_terms(family, params, Rows(*ends, None, None), reach, order)
+    xp, passed = namespace(x, params["weight"]), (x >= 0) & family.discrete
+    held = {"at": (x == 0) & family.discrete, "below": passed, "above": ~passed}[side]
+    inside, x = into_support(family, x) if side == "at" else (None, x)
+    terms = side_terms(family, params, side, [x], reach, order)
+    if inside is not None and (xp is not np or not inside.all()):
+        inside = inside[..., None, :]
+        first, second = jax.tree.map(lambda a: xp.where(inside, a, 0.0), terms[1:])
+        terms = LogProbs(xp.where(inside, terms.value, LOG_ZERO), first, second)
     return _with_point_mass(terms, held) if has_point_mass(params) else terms
 
 
@@ -114,11 +106,9 @@ def quantile(family: Family, params: Params, p: Array, reach: int) -> Array:
 
     def excess(x: Array) -> Array:
         """By the smaller tail, which keeps its digits."""
-        ends = xp.where(is_low, -np.inf, x), xp.where(is_low, x, np.inf)
-        tail = xp.exp(
-            mix(params["weight"], log_terms(family, params, Rows(*ends, None, None), reach))
-        )
-        return xp.where(is_low, tail - p, 1 - p - tail)
+        below = xp.exp(log_curve(family, params, "below", x, reach))
+        above = xp.exp(log_curve(family, params, "above", x, reach))
+        return xp.where(is_low, below - p, 1 - p - above)
 
     low, high = family.support
     if family.discrete:

@@ -9,24 +9,30 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmix._model.arrays import Array, Result, Tree, join, namespace, take
 from jaxmix._model.constraints import Params, link_slope
 from jaxmix._model.families.base import Family
-from jaxmix._model.families.tails import log_interval, log_survival
+from jaxmix._model.families.tails import log_interval, log_tail
 from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.table import Rows, Survivors
 
-# A tile holds so many strips, each of one component at a run of rows. A call then costs about as
-# much as its arithmetic for the cheapest family, and little is wasted on padding for the dearest.
-_STRIPS, STRIP = 64, 32
-_SUMMED = 2**16  # counts in a tile at most, where each strip sums a family's probabilities
-_FEW_TILES = 64  # on more than these, a density is worth a program without derivatives
+# A *strip* is one component at a run of rows. A call takes a *tile* of strips, and works through
+# as many groups of them as are in use. So a small job wastes little on padding, even for a dear
+# family, and a large one little on calls.
+STRIP, _GROUP = 32, 32
+_TILE_OUTPUT = 2**16  # numbers; clearing them costs about as much as a call
+_SUMMED = 2**16  # counts in a group at most, where each strip sums a family's probabilities
+_FEW_STRIPS = 2**10  # on more than these, a density is worth a program without derivatives
+
+# A value may fall at x (for a measurement, the density), at or below x, above x, or between two.
+Side = Literal["at", "below", "above", "between"]
 
 
 class LogProbs(NamedTuple):
@@ -40,25 +46,48 @@ class LogProbs(NamedTuple):
     second: tuple[Array, ...]
 
 
+class _Kernel(NamedTuple):
+    """What one compiled program is for."""
+
+    family: Family
+    side: Side
+    reach: int
+    order: int
+
+    @property
+    def arrays(self) -> int:
+        """How many arrays its `LogProbs` has."""
+        count = len(self.family.constraints)
+        return 1 + count * (self.order > 0) + len(pairs(count)) * (self.order > 1)
+
+
 def pairs(count: int) -> list[tuple[int, int]]:
     """The distinct second derivatives in `count` parameters, the unmixed ones first."""
     return [*((i, i) for i in range(count)), *itertools.combinations(range(count), 2)]
 
 
 def family_terms(family: Family, params: Params, rows: Rows, reach: int, order: int) -> LogProbs:
+    """`side_terms` for rows of any kind."""
+    if rows.upper is None or isinstance(rows, Survivors):
+        side: Side = "at" if rows.upper is None else "above"
+        return side_terms(family, params, side, [rows.lower], reach, order)
+    return side_terms(family, params, "between", [rows.lower, rows.upper], reach, order)
+
+
+def side_terms(
+    family: Family, params: Params, side: Side, ends: list[Array], reach: int, order: int
+) -> LogProbs:
     """`LogProbs` with derivatives up to `order`, for parameters of shape (..., components)."""
     values, count = [params[name] for name in family.constraints], len(family.constraints)
-    ends = type(rows)(rows.lower, None if isinstance(rows, Survivors) else rows.upper, None, None)
+    kernel = _Kernel(family, side, 0 if side == "at" else reach, order)
     if namespace(*values, *ends) is np:
-        needed = 1 + count * (order > 0) + len(pairs(count)) * (order > 1)
-        found = _in_tiles(family, reach, order, values, ends, needed)
+        found = _in_tiles(kernel, values, ends)
     else:
-        leading = np.broadcast_shapes(values[0].shape[:-1], rows.lower.shape[:-1])
-        function: Callable[..., Any] = functools.partial(_derivatives, family, reach, order)
+        leading = np.broadcast_shapes(values[0].shape[:-1], ends[0].shape[:-1])
+        function: Callable[..., Any] = functools.partial(_derivatives, kernel)
         for _ in leading:
             function = jax.vmap(function)
-        spread = functools.partial(_with_leading, leading)
-        found = function(*jax.tree.map(spread, (values, ends)))
+        found = function(*jax.tree.map(functools.partial(_with_leading, leading), (values, ends)))
     return LogProbs(found[0], tuple(found[1 : 1 + count]), tuple(found[1 + count :]))
 
 
@@ -84,18 +113,17 @@ def _with_leading(leading: tuple[int, ...], array: Array) -> Array:
     return jnp.broadcast_to(array, (*leading, array.shape[-1]))
 
 
-def _derivatives(
-    family: Family, reach: int, order: int, values: list[Array], rows: Rows
-) -> list[Array]:
+def _derivatives(kernel: _Kernel, values: list[Array], ends: list[Array]) -> list[Array]:
     """The arrays of `LogProbs`, in a list, for one set of components and one set of rows."""
+    family, side, reach, order = kernel
 
     def log_probability(values: list[Array]) -> Array:
         columns = {name: v[:, None] for name, v in zip(family.constraints, values, strict=True)}
-        if isinstance(rows, Survivors):
-            return log_survival(family, columns, rows.lower, reach)
-        if rows.upper is None:
-            return family.log_prob(columns, rows.lower)
-        return log_interval(family, columns, rows.lower, rows.upper, reach)
+        if side == "at":
+            return family.log_prob(columns, *ends)
+        if side == "between":
+            return log_interval(family, columns, *ends, reach)
+        return log_tail(family, columns, *ends, reach, upper=side == "above")
 
     def along(direction: Array, function: Callable[[Any], Any], values: list[Array]) -> Any:
         ranges = enumerate(zip(values, family.constraints.values(), strict=True))
@@ -117,38 +145,41 @@ def _derivatives(
     else:
         value, (first, second) = jax.vmap(twice, 0, (None, 0))(*axes[np.array(pairs(len(axes))).T])
         found = [*first[: len(axes)], *second]
-    shape = len(values[0]), len(rows.lower)
+    shape = len(values[0]), len(ends[0])
     return [jnp.broadcast_to(a, shape) for a in (jnp.maximum(value, LOG_ZERO), *found)]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _tile(family: Family, reach: int, order: int, kind: type[Rows], strips: jax.Array) -> jax.Array:
-    """`_derivatives` for strips, each of which is its parameters followed by its rows' ends."""
-    count = len(family.constraints)
+@functools.partial(jax.jit, static_argnums=0)
+def _tile(kernel: _Kernel, groups: jax.Array, used: int) -> jax.Array:
+    """`_derivatives` for groups of strips; a strip is its parameters, then its rows' ends."""
+    count = len(kernel.family.constraints)
 
-    def one(strip: jax.Array) -> jax.Array:
-        lower, *upper = strip[count:].reshape(-1, STRIP)
-        rows = kind(lower, upper[0] if upper else None, None, None)
-        return jnp.concatenate(_derivatives(family, reach, order, list(strip[:count, None]), rows))
+    def one(strip: jax.Array) -> list[Array]:
+        values, ends = list(strip[:count, None]), list(strip[count:].reshape(-1, STRIP))
+        return [found[0] for found in _derivatives(kernel, values, ends)]
 
-    return jax.vmap(one, 0, 1)(strips)
+    def fill(i: jax.Array, found: jax.Array) -> jax.Array:
+        group = lax.dynamic_index_in_dim(groups, i, keepdims=False, allow_negative_indices=False)
+        new = jnp.stack(jax.vmap(one)(group))
+        return lax.dynamic_update_index_in_dim(found, new, i, 1, allow_negative_indices=False)
+
+    blank = jnp.zeros((kernel.arrays, *groups.shape[:2], STRIP))
+    return lax.fori_loop(0, used, fill, blank)
 
 
-def _in_tiles(
-    family: Family, reach: int, order: int, values: list[np.ndarray], rows: Rows, needed: int
-) -> np.ndarray:
-    """The first `needed` arrays of `LogProbs`, stacked, from calls of one fixed shape."""
-    ends = [end for end in (rows.lower, rows.upper) if end is not None]
+def _in_tiles(kernel: _Kernel, values: list[np.ndarray], ends: list[np.ndarray]) -> np.ndarray:
+    """The arrays of `LogProbs`, stacked, from calls of one fixed shape."""
     *leading, n = ends[0].shape
     shape = (*np.broadcast_shapes(values[0].shape, (*leading, 1)), -(-n // STRIP))
+    count, needed = math.prod(shape), kernel.arrays
     if n % STRIP:
         ends = [end[..., np.arange(shape[-1] * STRIP) % n] for end in ends]
-    if rows.upper is None and type(rows) is Rows:
-        reach = 0
-        # A fit has compiled the density's derivatives, and that program gives its value too.
-        order = 2 if math.prod(shape) <= _FEW_TILES * _STRIPS else order
-    size, count = max(1, min(_STRIPS, _SUMMED // max(reach, 1))), math.prod(shape)
-    tiles = np.empty((-(-count // size), size, len(values) + STRIP * len(ends)))
+    if kernel.side == "at" and count <= _FEW_STRIPS:
+        kernel = kernel._replace(order=2)  # a fit has compiled that, and it gives the value too
+    group = max(1, min(_GROUP, _SUMMED // max(kernel.reach, 1)))
+    groups = max(1, _TILE_OUTPUT // (kernel.arrays * _GROUP * STRIP))
+    size = groups * group
+    tiles = np.empty((max(1, -(-count // size)), groups, group, len(values) + STRIP * len(ends)))
     strips = tiles.reshape(-1, tiles.shape[-1])
     filled = strips[:count].reshape(*shape, tiles.shape[-1])
     for i, value in enumerate(values):
@@ -156,9 +187,12 @@ def _in_tiles(
     for i, end in enumerate(ends):
         first = len(values) + i * STRIP
         filled[..., first : first + STRIP] = end.reshape(*leading, 1, shape[-1], STRIP)
-    strips[count:] = strips[:1]
-    found = np.empty((needed, *tiles.shape[:2], STRIP))
-    for i, tile in enumerate(tiles):
-        found[:, i] = np.asarray(_tile(family, reach, order, type(rows), tile))[:needed]
-    found = found.reshape(needed, len(strips), STRIP)[:, :count]
-    return found.reshape(needed, *shape[:-1], shape[-1] * STRIP)[..., :n]
+    strips[count : count + -count % group] = strips[:1]
+    # Calls are asynchronous, so all are sent before any result is awaited.
+    used = [min(size, count - i * size) for i in range(len(tiles))]
+    sent = [_tile(kernel, tile, -(-last // group)) for tile, last in zip(tiles, used, strict=True)]
+    found = [
+        np.asarray(tile).reshape(-1, size, STRIP)[:needed, :last]
+        for tile, last in zip(sent, used, strict=True)
+    ]
+    return join(found, 1).reshape(needed, *shape[:-1], shape[-1] * STRIP)[..., :n]

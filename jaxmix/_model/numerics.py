@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxmix._model import arrays
 
@@ -50,9 +51,9 @@ def log_ndtr(z: Array) -> Array:
     cut = 20.0 if epsilon() < 1e-10 else 6.0  # erfc squared underflows beyond
     far = z < -cut
     tail = jnp.where(far, z, -cut)
-    series: Any = 0.0
+    inverse, series = 1 / tail**2, jnp.zeros_like(tail)
     for odd in range(17, 0, -2):
-        series = -odd / tail**2 * (1 + series)
+        series = -odd * inverse * (1 + series)
     asymptotic = -0.5 * tail**2 - jnp.log(-tail) - HALF_LOG_2PI + jnp.log1p(series)
     upper = z > 0
     small = 0.5 * lax.erfc(jnp.where(far, 0.0, jnp.where(upper, z, -z)) / math.sqrt(2))
@@ -73,6 +74,23 @@ def stirling_error(z: Array) -> Array:
     rising = pair * (pair + 8) * (pair + 14) * (pair + 18) * (pair + 20)
     shift = (low + 9.5) * jnp.log(low + 10) - (low - 0.5) * jnp.log(low) - 10 - jnp.log(rising)
     return series * inverse + jnp.where(small, shift, 0.0)
+
+
+def digamma_less_log(z: Array) -> Array:
+    """digamma(z) - log(z), for z > 0, without the cancellation of that difference."""
+    small = z < 10
+    low = jnp.where(small, z, 1.0)
+    inverse = 1 / jnp.where(small, z + 10, z)
+    series = jnp.zeros_like(inverse)
+    for term in (-1 / 12, 691 / 32760, -1 / 132, 1 / 240, -1 / 252, 1 / 120, -1 / 12):
+        series = (series + term) * inverse**2
+    # 1/z + ... + 1/(z+9), taken in pairs from both ends and over one denominator.
+    pair = low * (low + 9)
+    top, bottom = jnp.ones_like(pair), pair
+    for offset in (8, 14, 18, 20):
+        top, bottom = top * (pair + offset) + bottom, bottom * (pair + offset)
+    shift = jnp.log1p(10 / low) - (2 * low + 9) * top / bottom
+    return series - inverse / 2 + jnp.where(small, shift, 0.0)
 
 
 def log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
@@ -96,6 +114,46 @@ def log_binomial(x: Array, n: Any, prob: Array) -> Array:
     n = as_float(n)
     value = log_poisson(x, n * prob) + log_poisson(n - x, n * (1 - prob)) - log_poisson(n, n)
     return jnp.where(x > n, LOG_ZERO, jnp.where(x == 0, n * jnp.log1p(-prob * (x == 0)), value))
+
+
+@jax.custom_jvp
+def log_negative_binomial(x: Array, mean: Array, size: Array) -> Array:
+    """The saddle-point form: no cancellation near the Poisson limit or at huge counts."""
+    count = jnp.where(x > 0, x, 1.0)
+    ratio, gap = (size + count) / (size + mean), size * (count - mean) / (size + mean)
+    body = (
+        size * log_ratio(size * ratio, size, gap)
+        + count * log_ratio(mean * ratio, count, -gap)
+        + (stirling_error(size + count) - stirling_error(size) - stirling_error(count))
+        - 0.5 * (jnp.log1p(count / size) + jnp.log(count))
+    )
+    return jnp.where(x > 0, body - HALF_LOG_2PI, -size * jnp.log1p(mean / size))
+
+
+def _negative_binomial_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+    """The scores in closed form, which compile in a fraction of the time that autodiff's take."""
+    x, mean, size = primals
+    total, count = size + mean, jnp.where(x > 0, x, 1.0)
+    excess, tail = (x - mean) / total, digamma_less_log(size + x)
+
+    def by_count() -> Array:
+        slope = (
+            tail - digamma_less_log(count + 1) + jnp.log((size + x) * mean / total / (count + 1))
+        )
+        return jnp.where(x > 0, slope, 0.0)
+
+    def by_mean() -> Array:
+        return size * jnp.where(x > 0, excess / jnp.where(x > 0, mean, 1.0), -1 / total)
+
+    def by_size() -> Array:
+        return tail - digamma_less_log(size) + (log_ratio(size + x, total, x - mean) - excess)
+
+    moves = zip((by_count, by_mean, by_size), tangents, strict=True)
+    change = sum(slope() * move for slope, move in moves if not isinstance(move, SymbolicZero))
+    return log_negative_binomial(*primals), change
+
+
+log_negative_binomial.defjvp(_negative_binomial_jvp, symbolic_zeros=True)
 
 
 def log_gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:

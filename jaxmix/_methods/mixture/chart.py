@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmix._engine.estimator import static
 from jaxmix._engine.newton import Local
-from jaxmix._model.arrays import Array, dot, namespace
+from jaxmix._model.arrays import Array, dot, namespace, product
 from jaxmix._model.constraints import REAL, Block, Params, Space, link_slope, unconstrain
 from jaxmix._model.families.base import Family
 
@@ -69,7 +69,7 @@ class Chart:
         return Local(
             inner.value,
             dot(jacobian, inner.gradient[:, None]),
-            _sandwich(jacobian, inner.information) + bend,
+            product(product(jacobian, inner.information), jacobian.mT) + bend,
             dot(jacobian * jacobian, inner.scale[:, None]),
         )
 
@@ -112,11 +112,3 @@ def _design(space: Space) -> tuple[np.ndarray, np.ndarray]:
         design[part, row, : block.shape[0]] = block.design.T
     width = len(space.blocks) * free.size
     return design.reshape(space.size, width), np.pad(free, (0, width - free.size)).astype(float)
-
-
-def _sandwich(outer: Array, inner: Array) -> Array:
-    """outer @ inner @ outer.T; for small matrices, XLA's fused loops beat a library call."""
-    if namespace(inner) is np or inner.shape[-1] > 16:
-        return outer @ inner @ outer.mT
-    half = dot(outer[:, :, None], inner[:, None])
-    return dot(half[:, :, None], outer[:, None])

@@ -5,12 +5,13 @@ import numpy as np
 from jaxmix._methods.base import is_weakly_observed
 from jaxmix._methods.mixture.chart import Chart, is_location
 from jaxmix._methods.mixture.likelihood import Model
+from jaxmix._methods.mixture.points import Points
 from jaxmix._model.arrays import Array, dot, namespace
 from jaxmix._model.constraints import Params, Space, unconstrain
 from jaxmix._model.distribution import membership
 from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.kernels import family_terms
-from jaxmix._model.table import Table
+from jaxmix._model.table import Rows, Table
 
 # A small sample from one component can look like two of equal spread with sharp weights, but in
 # simulations it seldom gains more than this from them.
@@ -42,6 +43,13 @@ def one_component(model: Model, centre: Params) -> Array:
         terms = family_terms(model.chart.family, params, rows, model.reach, 0).value[:, 0]
         total = total + sign * dot(xp.where(rows.weights > 0, terms, 0.0), rows.weights)
     return xp.asarray(total)
+
+
+def one_component_by_moments(family: Family, points: Points, centre: Params) -> Array:
+    """The same where the log density is at most quadratic, so that two rows stand for all."""
+    xp, params = namespace(points.mean), {name: value[:, None] for name, value in centre.items()}
+    rows = Rows(xp.stack([points.mean - points.sd, points.mean + points.sd], -1), None, None, None)
+    return family_terms(family, params, rows, 0, 0).value.mean((1, 2)) * points.weights.sum(-1)
 
 
 def count_on_edge(family: Family, space: Space, table: Table) -> Array:

@@ -23,7 +23,8 @@ from jaxmix._methods.mixture.penalty import is_overbearing, log_prior
 from jaxmix._methods.mixture.points import Points, points_of
 from jaxmix._methods.mixture.ranking import RIVALS, Standing
 from jaxmix._methods.mixture.rough import whole_fit
-from jaxmix._methods.mixture.search import Options, Search
+from jaxmix._methods.mixture.rounds import Options, Tables
+from jaxmix._methods.mixture.search import Search
 from jaxmix._methods.mixture.starts import FIRST_CUTS
 from jaxmix._methods.mixture.surface import MixtureSurface
 from jaxmix._model.arrays import Array, constant, namespace, select, take
@@ -98,7 +99,9 @@ class Mixture(UnorderedEstimator, Profiled):
         inputs = take(inputs, None)
         search, centre = constant(self)._search(constant(inputs.sketch), inputs.reach, Route())
         standing = search.run()
-        live = self._model(search.points, centre, inputs.whole or inputs.sketch, inputs.reach)
+        live = self._model(
+            search.tables.points, centre, inputs.whole or inputs.sketch, inputs.reach
+        )
         x = attach(jax.grad(lambda x: live.value(x[None])[0]), standing.best.peak.x[0])[None]
         peak = standing.best.peak._replace(x=x, local=live.local(x))
         return take(self._conclude(search, centre, standing, live, peak, inputs.valid), 0)
@@ -111,7 +114,7 @@ class Mixture(UnorderedEstimator, Profiled):
             inputs.sketch, inputs.reach, demand.route(passes * evaluations)
         )
         standing = search.run()
-        model, peak = search.model, standing.best.peak
+        model, peak = search.tables.model, standing.best.peak
         if inputs.whole is not None:
             model = dataclasses.replace(model, table=inputs.whole)
             objective = model.objective_in_blocks(demand.route(_PASSES * model.evaluations))
@@ -133,7 +136,9 @@ class Mixture(UnorderedEstimator, Profiled):
 
     @property
     def _options(self) -> Options:
-        return Options(self.init, self.n_init, self.seed, self.solver)
+        xp = namespace(*self.init.values())
+        has_init = ~xp.isnan(xp.concatenate(list(self.init.values()))).all()
+        return Options(self.init, self.n_init, self.seed, self.solver, has_init)
 
     def _model(self, points: Points, centre: Params, table: Table, reach: int) -> Model:
         chart = Chart.about(self.family, self.space, self.held, centre, points.sd)
@@ -144,9 +149,8 @@ class Mixture(UnorderedEstimator, Profiled):
         """The search of stacked tables, and the one component on which its charts are centred."""
         points = points_of(self.family, table)
         centre = whole_fit(self.family, points)
-        return Search(
-            self._model(points, centre, table, reach), points, self._options, route
-        ), centre
+        tables = Tables(self._model(points, centre, table, reach), points, route)
+        return Search(tables, self._options), centre
 
     def _conclude(
         self,
@@ -159,7 +163,7 @@ class Mixture(UnorderedEstimator, Profiled):
     ) -> Estimate:
         """Errors and a verdict for `peak`, the search's best as it stands on the whole `model`."""
         family, space, chart, best = self.family, self.space, model.chart, standing.best
-        xp, sketch, fits = namespace(peak.x), search.model, np.arange(len(peak.x))
+        xp, sketch, fits = namespace(peak.x), search.tables.model, np.arange(len(peak.x))
         unordered = chart.constrain(peak.x)
         fixed = constant(unordered)
         movable = order.movable(family, space, sketch.chart.held, sketch.table) & self.ordered
@@ -170,21 +174,24 @@ class Mixture(UnorderedEstimator, Profiled):
 
         is_ok, n_obs = status == Status.OK.value, model.table.n_obs
         merged = (status == Status.SINGULAR.value) | (status == Status.BOUNDARY.value)
-        merged &= degeneracy.are_merged(chart, fixed, search.points.sd)
+        merged &= degeneracy.are_merged(chart, fixed, search.tables.points.sd)
         degenerate = merged | (fixed["weight"].min(-1) < _EMPTY)
         only_spikes = best.evidence.spike | ((standing.spike.height > -np.inf) & degenerate)
         # One lifetime on a truncation limit is common, and matters only if the ascent follows it.
         on_edge = degeneracy.count_on_edge(family, space, model.table) > peak.converged
         censored = xp.zeros_like(is_ok)
         if sketch.table.ranges is not None and space["weight"].shape != (1,):
-            censored = search.each(degeneracy.is_mostly_censored, sketch, fits, fixed)
+            censored = search.tables.each(degeneracy.is_mostly_censored, sketch, fits, fixed)
 
         needle = standing.is_outdone | best.evidence.coarse
         gain = order.reordered({"gain": best.evidence.gain}, places)["gain"]
         gain = select(standing.margin < CLOSE_RIVAL, 0.0, gain)  # another peak does without it
         unresolved = needle | evidence.is_unresolved(space, params, cov, n_obs, gain)
         if degeneracy.could_be_one(family, space, sketch.table):
-            plain = search.each(degeneracy.one_component, sketch, fits, centre)
+            if family._degree and sketch.table.ranges is sketch.table.windows is None:
+                plain = degeneracy.one_component_by_moments(family, search.tables.points, centre)
+            else:
+                plain = search.tables.each(degeneracy.one_component, sketch, fits, centre)
             unresolved |= best.peak.local.value - plain < degeneracy.CHANCE_GAIN
         status = first_status(
             (~valid, Status.INVALID_DATA),

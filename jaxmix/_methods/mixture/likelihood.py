@@ -15,8 +15,9 @@ from jaxmix._engine.lanes import side_by_side
 from jaxmix._engine.newton import Local
 from jaxmix._engine.route import Route
 from jaxmix._methods.evidence import collapsible
+from jaxmix._methods.mixture import sufficient
 from jaxmix._methods.mixture.chart import Chart
-from jaxmix._methods.mixture.curvature import has_pass_by_moments, pass_by_moments, rows_pass
+from jaxmix._methods.mixture.curvature import rows_pass
 from jaxmix._methods.mixture.penalty import log_prior
 from jaxmix._model.arrays import Array, namespace, take
 from jaxmix._model.constraints import Params
@@ -38,7 +39,7 @@ class Model:
     table: Table
     penalty: Array | None  # its strength
     reach: int = static()
-    span: Array | None = None  # of the exact rows, if they are to take the pass by moments
+    is_quick: bool = static(False)  # whether passes may go by moments, in JAX
 
     @property
     def evaluations(self) -> int:
@@ -65,7 +66,7 @@ class Model:
         """`value` with its derivatives."""
         params = self.chart.constrain(x)
         parts = [
-            _rows_local(self.chart.family, self.reach, (rows, self.span), params)
+            _rows_local(self.chart.family, self.reach, self.is_quick, rows, params)
             for rows, _ in self.table.signed
         ]
         return self.joined(params, parts)
@@ -82,40 +83,32 @@ class Model:
 
     def objective(self, route: Route) -> Objective:
         """The model for `climb` by `route`."""
-        model = self._trimmed() if route.device is None else self._with_span()
+        model = (
+            self._trimmed() if route.device is None else dataclasses.replace(self, is_quick=True)
+        )
         limits = np.where(self.spreads, COLLAPSED, np.inf)
         return Objective(Partial(_local, route.place(model)), model.evaluations, limits)
 
     def objective_in_blocks(self, route: Route) -> Objective:
         """The same for long tables: NumPy takes the steps, and `route` the blocks of each pass."""
         family, k = self.chart.family, self.chart.space["weight"].shape[0]
-        function, parts = _block_pass(family, self.reach), []
+        function = _block_pass(family, self.reach, route.device is not None)
         short = dataclasses.replace(self, table=jax.tree.map(lambda a: a[:, :0], self.table))
-        for rows, _ in self.table.signed:
-            width = min(BLOCK, rows.lower.shape[-1])
-            blocks = jax.tree.map(lambda a, width=width: a.reshape(-1, width), rows)
-            is_quick = route.device is not None and has_pass_by_moments(family, k, blocks)
-            parts.append((blocks, _span(blocks) if is_quick else None))
+        route = route._replace(sets=BLOCK)  # as many lanes as suit the device, for any length
+        parts = [_in_blocks(rows) for rows, _ in self.table.signed]
 
         def local(x: Array, owner: Array) -> Local:
             model = take(short, owner)
             params, totals = model.chart.constrain(x), []
-            for blocks, span in parts:
+            for blocks in parts:
                 each, width = len(blocks.lower) // len(self.chart.unit), blocks.lower.shape[-1]
                 places = (owner[:, None] * each + np.arange(each)).ravel()
                 jobs = places, take(params, np.repeat(np.arange(len(x)), each))
-                wide = route._replace(sets=max(route.sets, BLOCK))  # any length, one program
-                found = side_by_side(function, (blocks, span), jobs, wide, k * width)
+                found = side_by_side(function, blocks, jobs, route, k * width)
                 totals.append(Local(*(a.reshape(len(x), each, *a.shape[1:]).sum(1) for a in found)))
             return model.joined(params, totals)
 
         return Objective(local, self.evaluations)
-
-    def _with_span(self) -> Self:
-        rows, k = self.table.exact, self.chart.space["weight"].shape[0]
-        if rows is None or not has_pass_by_moments(self.chart.family, k, rows):
-            return self
-        return dataclasses.replace(self, span=_span(rows))
 
     def _trimmed(self) -> Self:
         """Without the padding that only a compiled program needs."""
@@ -133,20 +126,17 @@ def _local(model: Model, x: Array, owner: Array) -> Local:
     return take(model, owner).local(x)
 
 
-def _rows_local(
-    family: Family, reach: int, data: tuple[Rows, Array | None], params: Params
-) -> Local:
-    rows, span = data
-    if span is None or rows.upper is not None:
-        return rows_pass(family, params, rows, reach)
-    return pass_by_moments(family, params, rows, span)
+def _rows_local(family: Family, reach: int, is_quick: bool, rows: Rows, params: Params) -> Local:
+    if is_quick and sufficient.applies(family, params["weight"].shape[-1], rows):
+        return sufficient.moments_pass(family, params, rows)
+    return rows_pass(family, params, rows, reach)
 
 
 @functools.lru_cache(maxsize=64)
-def _block_pass(family: Family, reach: int) -> functools.partial[Local]:
+def _block_pass(family: Family, reach: int, is_quick: bool) -> functools.partial[Local]:
     """One function for each family, so that its compiled program is found again."""
-    return functools.partial(_rows_local, family, reach)
+    return functools.partial(_rows_local, family, reach, is_quick)
 
 
-def _span(rows: Rows) -> np.ndarray:
-    return np.stack([rows.lower.min(-1), rows.lower.max(-1)], -1)
+def _in_blocks(rows: Rows) -> Rows:
+    return jax.tree.map(lambda a: a.reshape(-1, min(BLOCK, a.shape[-1])), rows)

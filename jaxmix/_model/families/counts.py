@@ -14,14 +14,12 @@ from jaxmix._model.families.base import Family
 from jaxmix._model.families.series import Series
 from jaxmix._model.families.settings import derived
 from jaxmix._model.numerics import (
-    HALF_LOG_2PI,
     LOG_ZERO,
     as_float,
     log_binomial,
     log_gamma_tails,
+    log_negative_binomial,
     log_poisson,
-    log_ratio,
-    stirling_error,
 )
 
 
@@ -132,17 +130,7 @@ class NegativeBinomial(Series):
         return dict.fromkeys(["mean"] if self.size else ["mean", "size"], POSITIVE)
 
     def log_prob(self, params: Params, x: Array) -> Array:
-        mean, size = params["mean"], self._size(params)
-        count = jnp.where(x > 0, as_float(x), 1.0)
-        # The saddle-point form: no cancellation near the Poisson limit or at huge counts.
-        ratio, gap = (size + count) / (size + mean), size * (count - mean) / (size + mean)
-        body = (
-            size * log_ratio(size * ratio, size, gap)
-            + count * log_ratio(mean * ratio, count, -gap)
-            + (stirling_error(size + count) - stirling_error(size) - stirling_error(count))
-            - 0.5 * (jnp.log1p(count / size) + jnp.log(count))
-        )
-        return jnp.where(x > 0, body - HALF_LOG_2PI, -size * jnp.log1p(mean / size))
+        return log_negative_binomial(as_float(x), as_float(params["mean"]), self._size(params))
 
     def log_g(self, theta: Array) -> Array:
         return -jnp.log1p(self._size({}) / theta)

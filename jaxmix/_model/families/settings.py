@@ -23,7 +23,9 @@ class Configurable:
     """An object that equals another of its class with the same settings."""
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and _survey(self).digest == _survey(other).digest
+        if self is other or type(self) is not type(other):
+            return self is other
+        return _survey(self).digest == _survey(other).digest
 
     def __hash__(self) -> int:
         return hash(type(self))  # settings can change, and a hash must not

@@ -55,13 +55,15 @@ def log_density(family: Family, params: Params, x: Array) -> Array:
     return jnp.where(inside, family.log_prob(params, x), LOG_ZERO)
 
 
-def log_survival(family: Family, params: Params, x: Array, reach: int) -> Array:
-    """The second of `log_tails` alone, whose derivatives are much quicker to compile."""
+def log_tail(family: Family, params: Params, x: Array, reach: int, *, upper: bool) -> Array:
+    """One of `log_tails` alone, whose derivatives are much quicker to compile."""
     if family.discrete:
-        return log_tails(family, params, x, reach)[1]
+        return log_tails(family, params, x, reach)[upper]
     below, above = x <= family.support[0], x >= family.support[1]
-    sf = family.log_sf(params, jnp.where(below | above, _inner_point(family), x))
-    return jnp.where(below, 0.0, jnp.where(above, LOG_ZERO, sf))
+    inner = jnp.where(below | above, _inner_point(family), x)
+    value = (family.log_sf if upper else family.log_cdf)(params, inner)
+    certain, impossible = (below, above) if upper else (above, below)
+    return jnp.where(certain, 0.0, jnp.where(impossible, LOG_ZERO, value))
 
 
 def log_tails(family: Family, params: Params, x: Array, reach: int) -> tuple[Array, Array]:
