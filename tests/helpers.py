@@ -1,3 +1,6 @@
+import contextlib
+
+import jax
 import numpy as np
 from scipy import stats
 
@@ -25,3 +28,19 @@ def central_difference(function, x, direction, step=1e-5):
     x, direction = np.asarray(x, float), np.asarray(direction, float)
     above, below = (np.asarray(function(x + s * direction)) for s in (step, -step))
     return (above - below) / (2 * step)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains the name of each program that JAX compiles."""
+    names = []
+
+    def listen(event, _seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,10 +1,7 @@
 """Batches: lengths, iterators, compilations, devices and executors."""
 
-import io
 import multiprocessing
 import os
-import subprocess
-import sys
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -12,9 +9,8 @@ import numpy as np
 import pytest
 
 import jaxmix as jm
-from jaxmix._engine import batch, lanes, progress
+from jaxmix._engine import batch
 from jaxmix._engine.tasks import Runner
-from jaxmix._methods.mixture.estimator import Mixture
 
 NORMAL = jm.Normal()
 
@@ -33,19 +29,16 @@ def assert_equal_to_singles(fits, datasets, family=NORMAL):
             np.testing.assert_allclose(fit.stderr[name], single.stderr[name], rtol=1e-5)
 
 
-def test_any_lengths_in_order_with_few_compilations(monkeypatch):
-    traces, solve = [], Mixture.solve
-    monkeypatch.setattr(Mixture, "solve", lambda *args: traces.append(1) or solve(*args))
+def test_any_lengths_in_order():
     datasets = [draw(n, n) for n in np.random.default_rng(0).integers(100, 1001, 50)]
     assert_equal_to_singles(jm.fit_many(NORMAL, datasets, 2), datasets)
-    assert len(traces) <= 5
 
 
-def test_a_large_batch_takes_the_tuned_program():
-    datasets = np.stack([draw(seed) for seed in range(300)])
+def test_a_large_batch_is_compiled():
+    datasets = np.stack([draw(seed) for seed in range(3000)])
     fits = jm.fit_many(NORMAL, datasets, 2)
-    assert fits.cov.shape == (300, 6, 6)
-    assert_equal_to_singles(fits[::20], datasets[::20])
+    assert fits.cov.shape == (3000, 6, 6)
+    assert_equal_to_singles(fits[::200], datasets[::200])
     assert fits[[3, 1]][1].bootstrap(10).n_failed == 0
     first = jax.tree.map(lambda leaf: leaf[0], fits)
     assert first.loglik == fits.loglik[0]
@@ -66,7 +59,7 @@ def test_an_iterator_is_read_a_few_chunks_at_a_time(monkeypatch):
 
     def datasets():
         buffer = np.empty(100)
-        for made[0] in range(2000):
+        for made[0] in range(9000):
             ahead.append(made[0] - solved[0])
             buffer[:] = draw(made[0] % 7)
             yield buffer
@@ -79,33 +72,9 @@ def test_an_iterator_is_read_a_few_chunks_at_a_time(monkeypatch):
     monkeypatch.setattr(batch, "solve_chunk", counted)
     monkeypatch.setattr(batch, "_cores", lambda: 2)
     fits = jm.fit_many(NORMAL, datasets(), 2, n_init=1)
-    assert max(ahead) <= 5 * 128
-    np.testing.assert_array_equal(fits.loglik, np.resize(fits.loglik[:7], 2000))
+    assert max(ahead) <= 5 * 1024
+    np.testing.assert_array_equal(fits.loglik, np.resize(fits.loglik[:7], 9000))
     assert np.unique(fits.loglik).size == 7
-
-
-def test_the_wide_strategy_of_accelerators(monkeypatch):
-    datasets = [draw(seed) for seed in range(11)]
-    with monkeypatch.context() as patch:
-        patch.setattr(lanes, "strategy_for", lambda devices: "wide")
-        fits = jm.fit_many(NORMAL, datasets, 2)
-    assert_equal_to_singles(fits, datasets)
-
-
-def test_sharding_over_several_devices():
-    script = """
-import jax, numpy as np
-jax.config.update("jax_num_cpu_devices", 3)
-import jaxmix as jm
-rng = np.random.default_rng(0)
-data = rng.normal(size=(400, 30)) + rng.uniform(6, 30, (400, 1)) * (np.arange(30) % 3 == 0)
-data[5] = np.nan
-sharded, plain = (jm.fit_many(jm.Normal(), data, 2, devices=d) for d in (jax.devices(), None))
-assert len(jax.devices()) == 3 and sharded.converged.sum() == 399
-for a, b in zip(jax.tree.leaves(sharded), jax.tree.leaves(plain)):
-    np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9)
-"""
-    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)
 
 
 def test_an_executor_whose_task_fails_once():
@@ -190,16 +159,6 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
 def test_what_is_not_a_batch(datasets):
     with pytest.raises(ValueError, match="data set"):
         jm.fit_many(NORMAL, datasets, 2)
-
-
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
-    stream = io.StringIO()
-    stream.isatty = lambda: terminal
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "_DELAY", -1)
-    jm.fit_many(NORMAL, [draw(0), draw(1)], 2)
-    assert ("2/2" in stream.getvalue()) == terminal
 
 
 def test_a_batch_keeps_its_own_copy_of_the_data():

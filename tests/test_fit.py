@@ -1,5 +1,7 @@
 """The general fit against SciPy and plain autodiff, and its invariants."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -8,8 +10,9 @@ from scipy import optimize, stats
 
 import jaxmix as jm
 from jaxmix._engine.newton import by_autodiff
-from jaxmix._methods.mixture.guide import make_guide
+from jaxmix._engine.route import Route, host
 from jaxmix._methods.mixture.options import configure
+from jaxmix._model.arrays import stacked
 
 NORMAL = jm.Normal()
 
@@ -110,24 +113,26 @@ def test_lbfgs_reaches_the_same_optimum():
 
 
 @pytest.mark.parametrize("family, k, cure", [(NORMAL, 3, False), (jm.Exponential(), 1, True)])
-def test_the_fast_path_equals_plain_autodiff(x64, family, k, cure):
+def test_every_pass_equals_plain_autodiff(family, k, cure):
     rng = np.random.default_rng(3)
     time = rng.gamma(2, size=200)
     labels = np.where(rng.random(200) < 0.2, rng.integers(k, size=200), -1)
-    estimator = configure(family, k, cure=cure)
-    inputs = estimator.prepare(jm.Sample.censored(time, time < 4, labels=labels))
+    estimator = configure(family, k, cure=cure, penalty=0.5)
+    with host():
+        inputs = estimator.prepare(jm.Sample.censored(time, time < 4, labels=labels))
+        model = estimator._search(stacked(inputs.sketch), 0, Route())[0].tables.model
 
-    @jax.jit
-    def passes(x):
-        chart = estimator._chart(make_guide(family, inputs.sketch, inputs.points))
-        fast, general = (chart.likelihood(inputs.sketch, 0, flag) for flag in (True, False))
-        return fast.local(x), general.local(x), by_autodiff(general.value)(x)
+        @jax.jit
+        def passes(model, x):
+            by_moments = dataclasses.replace(model, is_quick=True).local(x[None])
+            return by_moments, by_autodiff(lambda x: model.value(x[None])[0])(x)
 
-    for spread in (0.5, 1, 4):
-        *quick, oracle = passes(spread * rng.normal(size=estimator.space.size))
-        for local in quick:
-            for mine, true in zip(local[:3], oracle[:3], strict=True):
-                np.testing.assert_allclose(mine, true, atol=1e-8 * np.abs(true).max())
+        for spread in (0.5, 1, 4):
+            x = spread * rng.normal(size=estimator.space.size)
+            by_moments, oracle = passes(model, x)
+            for local in (by_moments, model.local(x[None])):
+                for mine, true in zip(local[:3], oracle[:3], strict=True):
+                    np.testing.assert_allclose(mine[0], true, atol=1e-8 * np.abs(true).max())
 
 
 def test_a_large_sample_keeps_a_small_distant_group():

@@ -24,6 +24,7 @@ from jaxmix._engine.tasks import Runner
 from jaxmix._model.arrays import is_traced, take
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.notices import warn
+from jaxmix._model.sharding import explicit_mesh
 from jaxmix._model.status import Status
 
 _IN_FLIGHT = 2  # calls on one accelerator: one runs while the host prepares the next
@@ -67,6 +68,8 @@ def run_many(
     contents = datasets.tree if isinstance(datasets, Stacked) else datasets
     if is_traced(estimator) or is_traced(_first(contents)):
         return _run_traced(estimator, datasets)
+    if isinstance(datasets, Stacked):
+        datasets = Stacked(jax.tree.map(in_numpy, datasets.tree))
     if devices is not None and executor is not None:
         raise ValueError("give devices= or executor=, not both; each worker uses its own devices")
     if devices is not None and not (isinstance(devices, Sequence) and devices):
@@ -167,7 +170,9 @@ def _run_traced(estimator: Estimator, datasets: Iterable[Any]) -> Estimate:
         return run(estimator, estimator.convert(data))
 
     if isinstance(datasets, Stacked):
-        return jax.lax.map(fit, datasets.tree)
+        # A loop spares a CPU from waiting for the slowest search, but would use one device only.
+        is_wide = explicit_mesh(datasets.tree) or route.is_accelerator(route.chosen_device())
+        return jax.vmap(fit)(datasets.tree) if is_wide else jax.lax.map(fit, datasets.tree)
     return jax.tree.map(lambda *a: jax.numpy.stack(a), *map(fit, datasets))
 
 

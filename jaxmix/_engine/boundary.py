@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmix._engine.estimator import Estimate, Estimator, signature
 from jaxmix._engine.route import demand, host
+from jaxmix._model import sharding
 from jaxmix._model.arrays import is_traced, stacked, take
 from jaxmix._model.modes import usual_arithmetic
 from jaxmix._model.notices import warn
@@ -27,7 +28,7 @@ def run(estimator: Estimator, data: Any) -> Estimate:
     if is_traced((estimator, data)):
         _note_precision()
         with usual_arithmetic():
-            return _solve_traced(estimator, estimator.trace(data))
+            return sharding.call(lambda e, data: _solve_traced(e, e.trace(data)), estimator, data)
     with host():
         inputs = stacked(estimator.prepare(data))
         estimates = estimator.solve_many(inputs, demand(kind_of(estimator, signature(inputs)), 1))
@@ -43,7 +44,7 @@ def evaluate(function: Callable[..., Any], *args: Any) -> Any:
     if is_traced(args):
         _note_precision()
         with usual_arithmetic():
-            return function(*args)
+            return sharding.call(function, *args)
     with host():
         result = function(*jax.tree.map(_widen, args))
         return result if is_traced(result) else jax.tree.map(lambda a: np.array(a)[()], result)
@@ -67,7 +68,7 @@ def warn_of_slips(estimator: Estimator, data: Any) -> None:
 
 @jax.jit
 def _solve_traced(estimator: Estimator, inputs: Any) -> Estimate:
-    return estimator.solve(inputs, True)
+    return estimator.solve(sharding.varying(inputs), True)
 
 
 def _widen(leaf: Any) -> Any:

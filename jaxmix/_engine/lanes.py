@@ -73,7 +73,7 @@ def one_by_one(
         return jax.tree.map(lambda leaf: pad_stack(leaf[start : start + lanes], lanes), stack)
 
     is_wide, numbers = (
-        routes.is_accelerator(route.device),
+        route.is_wide,
         sum(a[0].size for a in jax.tree.leaves(stack)),
     )
     program, limits = _wide if is_wide else _loop, routes.limits_of(route.device)
@@ -93,7 +93,7 @@ def one_by_one(
 
 def affordable(lower: Callable[[int], Any], lanes: int, route: Route) -> int:
     """The lanes, or fewer if their program would exceed an accelerator's budget of memory."""
-    while lanes > 1 and routes.is_accelerator(route.device):
+    while lanes > 1 and route.is_wide:
         with jax.default_device(route.device):
             plan = lower(lanes).compile().memory_analysis()
         if plan is None or plan.temp_size_in_bytes <= routes.MEMORY_BUDGET:

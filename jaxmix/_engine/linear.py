@@ -87,6 +87,6 @@ def _eliminate(matrices: Array, shifts: Array, right: Array) -> tuple[Array, Arr
         table = jnp.where((jnp.arange(size) == i)[:, None, None], row, table - column * row)
         return table, positive & (pivot[0, 0] > 0)
 
-    table, positive = lax.fori_loop(0, size, clear, (table, jnp.ones(table.shape[-1], dtype=bool)))
+    table, positive = lax.fori_loop(0, size, clear, (table, table[0, 0] > 0))
     solved = jnp.moveaxis(table[:, size:], -1, 0)
     return solved.reshape(*shifts.shape, *right.shape[-2:]), positive.reshape(shifts.shape)

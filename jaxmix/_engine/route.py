@@ -51,6 +51,11 @@ class Route(NamedTuple):
     device: Device = None
     sets: int = 1  # stacks of data sets are padded to this, so that chunks share a program
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether the work goes to an accelerator."""
+        return self.device is not None and is_accelerator(self.device)
+
     def lanes(self, evaluations: int) -> int:
         """How many ascents run side by side, if a pass of one takes so many evaluations."""
         if self.device is None:  # NumPy's operations cost more to start, so they are made longer

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmix._model.sharding import is_in_shard_map, varying
+
 Array: TypeAlias = jax.Array | np.ndarray
 Tree = TypeVar("Tree")  # any pytree of arrays
 Result = TypeVar("Result")
@@ -110,6 +112,8 @@ def update(wanted: Any, function: Callable[[Tree], Result], inputs: Tree, others
     All three share their leading axes.
     """
     if namespace(wanted) is jnp:
+        if is_in_shard_map():  # where JAX cannot batch a condition
+            return select(wanted, function(inputs), others)
         return lax.cond(
             wanted.any(), lambda: select(wanted, function(inputs), others), lambda: others
         )
@@ -136,7 +140,7 @@ def repeat(
 ) -> Tree:
     """A while loop. In JAX it has no derivative."""
     if xp is jnp:
-        return lax.while_loop(goes_on, step, state)
+        return lax.while_loop(goes_on, lambda state: varying(step(state)), varying(state))
     while goes_on(state):
         state = step(state)
     return state

@@ -29,7 +29,7 @@ from jaxmix._model.table import Rows, Survivors
 STRIP, _GROUP = 32, 32
 _TILE_OUTPUT = 2**16  # numbers; clearing them costs about as much as a call
 _SUMMED = 2**16  # counts in a group at most, where each strip sums a family's probabilities
-_FEW_STRIPS = 2**10  # on more than these, a density is worth a program without derivatives
+_FEW_STRIPS = 2**12  # on more than these, a density is worth a program without derivatives
 
 # A value may fall at x (for a measurement, the density), at or below x, above x, or between two.
 Side = Literal["at", "below", "above", "between"]

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmix._model import arrays
+from jaxmix._model.sharding import varying
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 # Stands for log(0). Unlike -inf, it can be subtracted from itself and multiplied by zero.
@@ -227,4 +228,6 @@ def find_root(function: Callable[[Any], Any], lower: Any, upper: Any) -> Any:
         slope = linear(jnp.ones_like(y))
         return y / jnp.where(slope == 0, 1.0, slope)
 
-    return bisect(function) if xp is np else lax.custom_root(function, lower, bisect, divide)
+    return (
+        bisect(function) if xp is np else lax.custom_root(function, varying(lower), bisect, divide)
+    )

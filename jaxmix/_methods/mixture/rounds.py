@@ -15,7 +15,7 @@ from jaxmix._engine.climb import Objective, climb
 from jaxmix._engine.lanes import side_by_side
 from jaxmix._engine.lbfgs import lbfgs
 from jaxmix._engine.newton import CAUTIOUS, CONFIDENT, SAME_HEIGHT, Peak, begin
-from jaxmix._engine.route import Route, is_accelerator
+from jaxmix._engine.route import Route
 from jaxmix._methods import evidence
 from jaxmix._methods.evidence import Evidence
 from jaxmix._methods.mixture import ranking
@@ -66,8 +66,7 @@ class Tables:
 
     def each(self, function: Callable[..., Result], sets: object, *jobs: Any) -> Result:
         """`side_by_side` for work that reads the rows once, which a CPU leaves to NumPy."""
-        is_wide = self.route.device is not None and is_accelerator(self.route.device)
-        route = self.route if is_wide else Route()
+        route = self.route if self.route.is_wide else Route()
         return side_by_side(function, sets, jobs, route, self.model.evaluations)
 
     def each_wanted(

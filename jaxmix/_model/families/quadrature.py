@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxmix._model.constraints import REAL, Bounds, constrain
 from jaxmix._model.numerics import LOG_ZERO, epsilon, smallest
+from jaxmix._model.sharding import varying
 
 Height = Callable[[Array], Array]
 
@@ -121,4 +122,4 @@ def _bisect(
         below = holds(middle)
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
-    return lax.fori_loop(0, steps, halve, (jnp.full(shape, lower), jnp.full(shape, upper)))
+    return lax.fori_loop(0, steps, halve, varying((jnp.full(shape, lower), jnp.full(shape, upper))))
