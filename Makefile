@@ -26,6 +26,7 @@ bench: $(VENV)/bench.installed
 	@if command -v Rscript >/dev/null && ! Rscript -e 'library(mclust)' >/dev/null 2>&1; then \
 		apt-get install -y r-cran-mclust || echo "could not install r-cran-mclust"; fi
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/waits.py
 
 # The environment, with one set of extras.
 $(VENV)/%.installed: pyproject.toml

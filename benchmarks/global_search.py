@@ -13,7 +13,6 @@ import argparse
 import collections
 import warnings
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -69,9 +68,7 @@ def random_start(name, data, k, rng):
 def height(fit, data):
     """The log-likelihood, less the handicap of any narrow component."""
     with host():
-        evidence = jax.jit(weigh, static_argnums=(0, 1, 4))(
-            fit.family, fit._estimator.space, fit.params, tabulate(data), 0
-        )
+        evidence = weigh(fit.family, fit._estimator.space, fit.params, tabulate(data), 0)
     return fit.loglik - float(evidence.discount)
 
 

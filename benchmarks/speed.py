@@ -12,14 +12,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize, special, stats
 from sklearn.linear_model import LogisticRegression
 from sklearn.mixture import GaussianMixture
+from timing import count_batch, new_process, normal_batch, once, report, timed, weibull_batch
 
 import jaxmix as jm
 
@@ -32,34 +33,6 @@ one <- function(v) meV(v, unmap(1 + (v > median(v))), control = control)$loglik
 seconds <- system.time(loglik <- apply(x, 2, one))[["elapsed"]]
 cat(seconds, format(loglik, digits = 15))
 """
-
-
-def timed(work, repeats=5):
-    """The result, and the least time of several warm runs."""
-    result, times = work(), []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return result, min(times)
-
-
-def once(work):
-    started = time.perf_counter()
-    return work(), time.perf_counter() - started
-
-
-def report(name, ratio, target, detail, *, at_most=False):
-    met = ratio <= target if at_most else ratio >= target
-    goal = f"{'<=' if at_most else '>='} {target:g}"
-    print(f"{name:52} {ratio:8.2f} {goal:>7} {'met' if met else 'MISSED':6} {detail}", flush=True)
-
-
-def normal_batch(count=2000, n=500):
-    rng = np.random.default_rng(0)
-    weight, gap, sd = (rng.uniform(*r, (count, 1)) for r in ((0.25, 0.75), (2.5, 5), (0.7, 1.4)))
-    z = rng.normal(size=(count, n))
-    return np.where(rng.random((count, n)) < weight, z, gap + sd * z)
 
 
 def one_sample(n):
@@ -93,7 +66,7 @@ def batch():
     scores = np.array([500 * m.score(x[:, None]) for m, x in zip(models, data, strict=True)])
     peers = {"scikit-learn": (scores, seconds), "mclust": mclust(data)}
     times = []
-    for label, n_init, targets in (("n_init=1", 1, (250, 35)), ("defaults", None, (50, 7))):
+    for label, n_init, targets in (("n_init=1", 1, (400, 55)), ("defaults", None, (150, 20))):
         fits, ours = timed(lambda n_init=n_init: jm.fit_many(jm.Normal(), data, 2, n_init=n_init))
         times.append(ours)
         for (peer, result), target in zip(peers.items(), targets, strict=True):
@@ -136,15 +109,60 @@ def life_tests():
         model.fit(x=hours[i], c=1 - failed[i])
         return {"weight": model.w / model.w.sum(), "mean": 1 / np.ravel(model.params)}
 
-    peer(0)
-    found, theirs = once(lambda: [peer(i) for i in range(100)])
     samples = map(jm.Sample.censored, hours, failed)
-    gap = fits.loglik[:100] - list(map(jm.loglik, [jm.Exponential()] * 100, found, samples))
+    compare_first("2000 life tests: x surpyval", fits, ours, peer, 100, samples, 300)
+
+
+def compare_first(name, fits, ours, peer, count, samples, target=None):
+    """Report a batch against a peer that fits its first `count` data sets."""
+    peer(0)
+    found, theirs = once(lambda: [peer(i) for i in range(count)])
+    gap = fits.loglik[:count] - list(map(jm.loglik, [fits.family] * count, found, samples))
+    each, theirs = ours / len(fits), theirs / count
     detail = (
-        f"{ours * 500:.0f} vs {theirs * 1e4:.0f} us a fit (the peer ran 100); "
-        f"loglik {gap.min():+.4f} to {gap.max():+.4f}"
+        f"{each * 1e6:.0f} vs {theirs * 1e6:.0f} us a fit (the peer ran {count}); "
+        f"{fits.n_starts.mean():.1f} starts; loglik {gap.min():+.4f} to {gap.max():+.4f}"
     )
-    report("2000 life tests: x surpyval", theirs / 100 / (ours / 2000), 300, detail)
+    report(name, theirs / each, target, detail)
+
+
+def weibulls():
+    import surpyval
+
+    hours, failed = weibull_batch()
+    fits, ours = timed(lambda: jm.fit_many(jm.Weibull(), jm.Sample.censored(hours, failed), 2), 3)
+
+    def peer(i):
+        model = surpyval.MixtureModel(dist=surpyval.Weibull, m=2)
+        model.fit(x=hours[i], c=1 - failed[i])
+        scale, shape = np.transpose(model.params)
+        return {"weight": model.w / model.w.sum(), "scale": scale, "shape": shape}
+
+    samples = map(jm.Sample.censored, hours, failed)
+    compare_first("1000 x 300 censored Weibulls: x surpyval", fits, ours, peer, 20, samples)
+
+
+def negative_binomials():
+    data = count_batch()
+    fits, ours = timed(lambda: jm.fit_many(jm.NegativeBinomial(), data, 2), 3)
+
+    def params(u):
+        return {"weight": special.softmax([u[0], 0]), "mean": np.exp(u[1:3]), "size": np.exp(u[3:])}
+
+    def peer(i):
+        """One ascent by SciPy on the frequency table, from the quartiles, with no errors."""
+        values, counts = np.unique(data[i], return_counts=True)
+
+        def loss(u):
+            weight, mean, size = params(u).values()
+            return -counts @ np.log(
+                stats.nbinom.pmf(np.c_[values], size, size / (size + mean)) @ weight
+            )
+
+        start = [0, *np.log(np.quantile(data[i], [0.25, 0.75]) + 0.5), 1, 1]
+        return params(optimize.minimize(loss, start).x)
+
+    compare_first("1000 x 500 negative binomials: x SciPy", fits, ours, peer, 50, data)
 
 
 def counts():
@@ -167,33 +185,6 @@ def anderson():
     theirs = timed(lambda: LogisticRegression().fit(x, truth))[1]
     detail = f"{ours * 1e3:.0f} vs {theirs * 1e3:.0f} ms; loglik {fit.loglik:.2f}"
     report("Anderson, 10^5 x 20: time / LogisticRegression", ours / theirs, 5, detail, at_most=True)
-
-
-def new_process(code):
-    return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
-
-
-def cold():
-    data = "import numpy as np; x = np.random.default_rng(0).normal(np.arange(500) % 2 * 4); "
-    ours, theirs = (
-        timed(lambda code=code: new_process(data + code), 3)[1]
-        for code in (
-            "import jaxmix as jm; jm.fit(jm.Normal(), x, 2)",
-            "from sklearn.mixture import GaussianMixture as G; G(2).fit(x[:, None])",
-        )
-    )
-    detail = f"{ours:.2f} vs {theirs:.2f} s"
-    report("import and first fit: time / scikit-learn", ours / theirs, 3.5, detail, at_most=True)
-
-
-def compilations():
-    events = []
-    jax.clear_caches()
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    for n in np.linspace(100, 1000, 50).astype(int):
-        jm.fit(jm.Normal(), one_sample(n), 2)
-    count = sum(name.endswith("backend_compile_duration") for name in events)
-    report("50 lengths from 100 to 1000: compilations", count, 5, "", at_most=True)
 
 
 def scaling():
@@ -225,6 +216,15 @@ print(gib("VmHWM") - before)
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"JAX {jax.__version__}, {jax.devices()[0]}, {os.cpu_count()} x {platform.machine()}")
-    for workload in (batch, million, life_tests, counts, anderson, cold, compilations, scaling):
+    for workload in (
+        batch,
+        million,
+        life_tests,
+        weibulls,
+        negative_binomials,
+        counts,
+        anderson,
+        scaling,
+    ):
         if workload.__name__ in sys.argv[1:] or not sys.argv[1:]:
             workload()

@@ -21,6 +21,7 @@ from jaxmix._model.families.counts import (
 from jaxmix._model.families.series import PowerSeries, ZeroTruncated
 from jaxmix._model.sample import Sample
 from jaxmix._model.status import FitWarning, Status
+from jaxmix._storage.files import load
 
 __all__ = [
     "Binomial",
@@ -48,6 +49,7 @@ __all__ = [
     "fit",
     "fit_groups",
     "fit_many",
+    "load",
     "loglik",
     "lr_test",
     "select",

@@ -97,18 +97,24 @@ def test_an_accelerator_has_two_calls_in_flight(accelerator, monkeypatch):
     assert len(counts) == 16 and max(counts) <= 2
 
 
+def trip_counts(module):
+    """The whole numbers with which the conditions of a lowered module's loops compare."""
+    found = set()
+    for function in module.split("func.func"):
+        numbers = dict(re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)> : tensor<i", function))
+        for condition in re.findall(r"cond \{(.*?)\} do", function, re.DOTALL):
+            found |= {
+                int(numbers[name]) for name in re.findall(r"%\w+", condition) if name in numbers
+            }
+    return found
+
+
 def test_no_loop_over_rows_is_lowered_for_cuda(x64):
     def lowered(n):
         fit = jax.jit(lambda x: jm.fit(jm.Normal(), x, 2).stderr)
         return jax.export.export(fit, platforms=["cuda"])(np.ones(n)).mlir_module()
 
-    # Loops end on comparing a counter with a constant, and none may count rows or their blocks.
-    def bounds(text):
-        conditions = re.findall(r"cond \{(.*?)\} do", text, re.DOTALL)
-        return sorted(re.findall(r"dense<(\d+)> : tensor<i\d+>", " ".join(conditions)))
-
-    short, long = bounds(lowered(300)), bounds(lowered(50_000))
-    assert "5" in short and short == long
+    assert {5} <= trip_counts(lowered(300)) == trip_counts(lowered(50_000))
 
 
 @pytest.mark.parametrize("platform, used", [("gpu", True), ("tpu", False), ("METAL", False)])

@@ -6,7 +6,7 @@ from pathlib import Path
 import jaxmix
 
 PACKAGE = Path(jaxmix.__file__).parent
-LAYERS = {"_model": 0, "_engine": 1, "_methods": 2, "_inference": 3, "_front": 4}
+LAYERS = {"_model": 0, "_engine": 1, "_methods": 2, "_inference": 3, "_storage": 3, "_front": 4}
 METHODS = {path.name for path in (PACKAGE / "_methods").iterdir() if path.is_dir()}
 
 

@@ -7,14 +7,14 @@ import json
 import math
 import os
 import re
-import secrets
-import shutil
 import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jaxmix._model.disk import replacing
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
 # A spreadsheet may also start a new cell at a semicolon, a tab or a line break.
@@ -117,20 +117,5 @@ def write(path: str, content: bytes) -> None:
     if path == "-":
         sys.stdout.buffer.write(content)
         return
-    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device
-        Path(path).write_bytes(content)
-        return
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".jaxmix-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(draft, "xb") as stream:
-            if target.exists():
-                shutil.copymode(target, draft)
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, path) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as stream:
+        stream.write(content)

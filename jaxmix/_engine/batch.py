@@ -50,6 +50,11 @@ class Stacked(Sequence[Any]):
         return (self[i] for i in range(len(self)))
 
 
+def some_of(datasets: Sequence[Any], places: np.ndarray) -> Sequence[Any]:
+    """The data sets at some places of a batch."""
+    return datasets[places] if isinstance(datasets, Stacked) else [datasets[i] for i in places]
+
+
 def run_many(
     estimator: Estimator,
     datasets: Iterable[Any],

@@ -1,5 +1,6 @@
 """`Fit`: the immutable result that every estimator returns."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any, Self
@@ -7,7 +8,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxmix._engine.batch import Stacked, run_many
+from jaxmix import _storage
+from jaxmix._engine.batch import Stacked, run_many, some_of
 from jaxmix._engine.boundary import evaluate, run
 from jaxmix._engine.estimator import Estimate, Estimator, Profiled, is_solved
 from jaxmix._engine.progress import progress
@@ -16,11 +18,9 @@ from jaxmix._front.summary import Summary, with_error
 from jaxmix._inference import bootstrap, delta, profile, quadratic, sandwich
 from jaxmix._model.arrays import is_traced
 from jaxmix._model.constraints import Params
-from jaxmix._model.modes import in_numpy
 from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
-
-_FORMAT = 1  # of pickled results
+from jaxmix._storage import files, format1
 
 
 class Fit:
@@ -181,6 +181,15 @@ class Fit:
         """A compact account of the fit, with any trouble first."""
         return self._summary().text()
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this fit and its data to a file, whole or not at all; `jaxmix.load` opens it.
+
+        The file is a zip archive of JSON and NumPy arrays, and holds no code.
+        """
+        if is_traced(self._estimate):
+            raise ValueError("a fit cannot be saved inside a JAX transformation; return it first")
+        files.save(self, path)
+
     def __len__(self) -> int:
         if not self._is_batch:
             raise TypeError("a single fit has no length")
@@ -200,8 +209,7 @@ class Fit:
         if self._data is not None:
             chosen = np.arange(len(self))[index]
             if chosen.ndim:
-                whole = isinstance(self._data, Stacked)
-                data = self._data[chosen] if whole else [self._data[i] for i in chosen]
+                data = some_of(self._data, chosen)
             elif estimate.status != Status.INVALID_DATA:
                 with host():
                     data = self._estimator.convert(self._data[int(chosen)])
@@ -221,18 +229,12 @@ class Fit:
     def _repr_html_(self) -> str:
         return self._summary().html()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "format": _FORMAT,
-            "_estimate": jax.tree.map(in_numpy, self._estimate),
-        }
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage.reduce(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _FORMAT:
-            raise ValueError("this result was stored by a newer jaxmix; upgrade to open it")
-        fields = state["_estimate"], state["_estimator"], state["_data"]
-        Fit.__init__(self, *fields, **dict(state["_names"]))
+        estimate, estimator, data, names = format1.migrate(state)
+        Fit.__init__(self, estimate, estimator, data, **names)
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)

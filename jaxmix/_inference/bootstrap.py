@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmix._engine.batch import run_many
@@ -15,6 +14,7 @@ from jaxmix._engine.boundary import evaluate, slips_in
 from jaxmix._engine.estimator import Estimate, Estimator, Exchangeable, Resampled, is_solved
 from jaxmix._engine.route import host
 from jaxmix._inference.delta import check_level, critical_value, to_link
+from jaxmix._model.arrays import take
 from jaxmix._model.columns import whole_number
 from jaxmix._model.constraints import Block, Params, Space, constrain
 from jaxmix._model.notices import warn
@@ -109,8 +109,8 @@ def resample(
     params, stderr = refits.params, refits.stderr
     if isinstance(estimator, Exchangeable):
         params, stderr = estimator.align((params, stderr), estimate)
-    centre = estimate._replace(stderr={name: value[0] for name, value in stderr.items()})
-    params, stderr = jax.tree.map(lambda a: a[kept], (params, stderr))
+    centre = estimate._replace(stderr=take(stderr, 0), extras=None)
+    params, stderr = take((params, stderr), kept)
     return Bootstrap(params, failed, stderr, centre, estimator.space)
 
 

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxmix._engine.batch import some_of
 from jaxmix._engine.covariance import inverse_information
 from jaxmix._engine.estimator import Estimate, Profiled
 from jaxmix._engine.route import host
 from jaxmix._model.arrays import Array, diagonal, dot, stacked, take
+from jaxmix._model.status import Status
 
 # At the ends of a 95% Wald interval a quadratic has fallen by 1.92. In simulations, Wald
 # intervals cover as they should if every fall lies between these two.
@@ -24,13 +26,13 @@ def holds(estimator: Profiled, estimate: Estimate, data: Any) -> bool:
 
 def count_failures(estimator: Profiled, estimates: Estimate, datasets: Sequence[Any]) -> int:
     """How many fits of a batch have the status OK and yet fail the check."""
-    failures = 0
+    failures, sound = 0, np.flatnonzero(estimates.status == Status.OK)
     with host():
-        for start in range(0, len(datasets), _CHUNK):
-            for members, inputs in estimator.prepare_many(datasets[start : start + _CHUNK]):
-                if (ok := estimates.status[start + members] == 0).any():
-                    fits = take(inputs, ok), take(estimates, start + members[ok])
-                    failures += int(np.count_nonzero(~_passes(estimator, *fits)))
+        for start in range(0, sound.size, _CHUNK):
+            chosen = sound[start : start + _CHUNK]
+            for members, inputs in estimator.prepare_many(some_of(datasets, chosen)):
+                passes = _passes(estimator, inputs, take(estimates, chosen[members]))
+                failures += int(np.count_nonzero(~passes))
     return failures
 
 

@@ -34,7 +34,7 @@ class Configurable:
         usual = _class_settings(type(self))
         shown = [
             f"{name}={value!r}"
-            for name, value in _own_settings(self).items()
+            for name, value in own_settings(self).items()
             if name not in usual or _Survey(value).digest != _Survey(usual[name]).digest
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -160,10 +160,10 @@ def _survey(value: Any) -> _Survey:
 
 
 def _settings(value: Configurable) -> dict[str, Any]:
-    return _class_settings(type(value)) | _own_settings(value)
+    return _class_settings(type(value)) | own_settings(value)
 
 
-def _own_settings(value: Configurable) -> dict[str, Any]:
+def own_settings(value: Configurable) -> dict[str, Any]:
     """An instance's attributes, those in slots too."""
     slots = {
         name: getattr(value, name)

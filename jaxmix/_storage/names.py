@@ -1,0 +1,53 @@
+"""The name under which each class is stored, so that the class itself may move.
+
+A stored name, and the names of its class's fields, are fixed by the format.
+"""
+
+import importlib
+
+FAMILIES = {
+    **dict.fromkeys(["Normal", "LogNormal", "Exponential", "Weibull", "Gamma"], "continuous"),
+    **dict.fromkeys(["Poisson", "Binomial", "NegativeBinomial", "LogSeries", "NeymanA"], "counts"),
+    **dict.fromkeys(["GeneralizedNegativeBinomial", "GeneralizedPoisson", "BorelTanner"], "counts"),
+    "ZeroTruncated": "series",
+    "Compound": "compound",
+}
+
+_PLACES = {
+    "mixture fit": "_front.mixture.LikelihoodFit",
+    "split fit": "_front.mpsd_fit.SplitFit",
+    "life test fit": "_front.lifetest_fit.LifeTestFit",
+    "Rider fit": "_front.lifetest_fit.RiderFit",
+    "Cohen fit": "_front.cohen_fit.CohenFit",
+    "Anderson fit": "_front.anderson_fit.AndersonFit",
+    "proportions fit": "_front.anderson_fit.ProportionFit",
+    "mixture": "_methods.mixture.estimator.Mixture",
+    "split": "_methods.mpsd.estimator.Split",
+    "Mendenhall and Hader": "_methods.lifetest.hader.MendenhallHader",
+    "Rider": "_methods.lifetest.rider.Rider",
+    "Cohen's moments": "_methods.cohen.matching.Matching",
+    "Cohen's conditional": "_methods.cohen.conditional.Conditional",
+    "Anderson's likelihood": "_methods.anderson.estimator.Logistic",
+    "Anderson's moments": "_methods.anderson.moments.Moments",
+    "space": "_model.constraints.Space",
+    "block": "_model.constraints.Block",
+    "sample": "_model.sample.Sample",
+    "stack": "_engine.batch.Stacked",
+    "classified data": "_methods.anderson.data.Data",
+    "classified rows": "_methods.anderson.data.Rows",
+    "encoding": "_methods.anderson.features.Encoding",
+    "terms": "_methods.anderson.features.Terms",
+    **{name: f"_model.families.{module}.{name}" for name, module in FAMILIES.items()},
+}
+_NAMES = {f"jaxmix.{place}": name for name, place in _PLACES.items()}
+
+
+def name_of(value: object) -> str | None:
+    """The stored name of a value's class, if it has one."""
+    return _NAMES.get(f"{type(value).__module__}.{type(value).__qualname__}")
+
+
+def class_named(name: str) -> type:
+    """The class with a stored name. Nothing outside this table can be reached."""
+    module, _, kind = _PLACES[name].rpartition(".")
+    return getattr(importlib.import_module(f"jaxmix.{module}"), kind)
