@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmix._engine.batch import run_many
 from jaxmix._engine.boundary import evaluate
+from jaxmix._engine.route import Device
 from jaxmix._front.anderson_fit import AndersonFit, ProportionFit
 from jaxmix._methods.anderson import scores
 from jaxmix._methods.anderson.base import Unread, peek
@@ -20,7 +21,7 @@ from jaxmix._methods.anderson.data import check_classes, check_params, read
 from jaxmix._methods.anderson.estimator import Logistic
 from jaxmix._methods.anderson.likelihood import public_loglik
 from jaxmix._methods.anderson.moments import Moments
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, is_traced
 from jaxmix._model.constraints import Params
 
 __all__ = [
@@ -41,9 +42,9 @@ def fit(
     labels: Any,
     *,
     weights: Any = None,
-    penalty: Any = 0.0,
+    penalty: Array | float | str | None = 0.0,
     quadratic: str | None = None,
-    categorical: Sequence[Any] = (),
+    categorical: Sequence[str | int] = (),
     stderr: str = "profile",
     solver: str = "newton",
     n_classes: int | None = None,
@@ -86,7 +87,7 @@ def fit(
 def fit_many(
     datasets: Iterable[Any],
     *,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
     **options: Any,
 ) -> AndersonFit:
@@ -124,7 +125,7 @@ def moments(
     labels: Any,
     *,
     weights: Any = None,
-    categorical: Sequence[Any] = (),
+    categorical: Sequence[str | int] = (),
     n_classes: int | None = None,
     dropna: bool = False,
 ) -> ProportionFit:
@@ -161,7 +162,7 @@ def cross_scores(
     return scores.cross_scores(classifier, x, labels, folds, seed)
 
 
-def log_lstar(params: Params, x: Any, labels: Any, *, weights: Any = None) -> Any:
+def log_lstar(params: Params, x: Any, labels: Any, *, weights: Any = None) -> Array:
     """Anderson's log L*, as a pure function of `params` and the data.
 
     With z_s = intercept_s + coef_s · x, z_k = 0, and n*_s = n_s + θ_s n_compound, it is
@@ -173,7 +174,7 @@ def log_lstar(params: Params, x: Any, labels: Any, *, weights: Any = None) -> An
     return _loglik(params, x, labels, weights, exact=False)
 
 
-def profile_loglik(params: Params, x: Any, labels: Any, *, weights: Any = None) -> Any:
+def profile_loglik(params: Params, x: Any, labels: Any, *, weights: Any = None) -> Array:
     """The log-likelihood with the unknown density profiled out, as a pure function.
 
     It is `log_lstar` with n* replaced by n ν, minimised over ν on the simplex. The two have the
@@ -182,7 +183,7 @@ def profile_loglik(params: Params, x: Any, labels: Any, *, weights: Any = None) 
     return _loglik(params, x, labels, weights, exact=True)
 
 
-def _loglik(params: Params, x: Any, labels: Any, weights: Any, exact: bool) -> Any:
+def _loglik(params: Params, x: Any, labels: Any, weights: Any, exact: bool) -> Array:
     params = check_params(params)
     data = read(x, labels, weights, n_classes=len(params["weight"]))
     if (width := params["coef"].shape[1]) != data.rows.x.shape[1]:
@@ -191,4 +192,4 @@ def _loglik(params: Params, x: Any, labels: Any, weights: Any, exact: bool) -> A
         )
     if not is_traced(data.rows[1:]):
         check_classes(data)
-    return evaluate(lambda *args: public_loglik(*args, exact=exact), params, data.rows)
+    return evaluate(lambda params, rows: public_loglik(params, rows, exact), params, data.rows)

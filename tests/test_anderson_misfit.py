@@ -121,7 +121,7 @@ def test_the_statistics_are_pearsons_for_a_small_misfit(x64):
     estimator, _, data = fit._problem("a test")
 
     def tests(inputs):
-        design = estimator.chart(inputs).design
+        design = estimator.profile(inputs).chart.design
         return misfit._score_tests(design, fit.params["weight"], design.coefficients(fit.params))
 
     _, bend, tilt = jax.jit(tests)(estimator.prepare(data))
@@ -187,6 +187,6 @@ def test_left_out_scores_equal_refits():
 
 def test_an_estimate_without_the_checks_still_reports():
     fit = anderson.fit(*next(crowded(1)))
-    older = {key: fit._extra(key) for key in ("penalty", "sizes", "confused", "infinite")}
+    older = fit._extras._replace(overfitted=None, no_mixture=None)
     fit = type(fit)(fit._estimate._replace(extras=older), fit._estimator, **dict(fit._names))
     assert "SEPARATED" in fit.summary()

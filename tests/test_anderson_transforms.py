@@ -1,38 +1,18 @@
 """Anderson's method under JAX's transformations."""
 
+import re
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from anderson_reference import three_classes
 from helpers import central_difference
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxmix import Status, anderson, datasets
-from jaxmix._engine.newton import by_autodiff
-from jaxmix._methods.anderson import design, likelihood
-from jaxmix._methods.anderson.data import Rows
 
 X, LABELS = datasets.anderson_example()
-
-
-def test_matrix_products_give_the_autodiff_hessian(x64, monkeypatch):
-    monkeypatch.setattr(design, "_BLOCK", 59)  # two blocks
-    x, labels = three_classes()
-    rng = np.random.default_rng(0)
-    rows = Rows(np.column_stack([np.ones(len(x)), x]), labels, rng.random(len(x)))
-
-    def model(v):
-        return (v[:3], jnp.sinh(v[3:9]).reshape(2, 3), v[9:]), -(v**4).sum()
-
-    def both(v):
-        fast, plain = likelihood.curvature(model, rows), likelihood.objective(model, rows)
-        return fast(v), by_autodiff(plain)(v)
-
-    for fast, plain in zip(*jax.jit(both)(rng.normal(size=12)), strict=True):
-        assert_allclose(fast, plain, atol=1e-10)
 
 
 def test_derivatives_in_the_data_the_weights_and_the_penalty(x64):
@@ -91,7 +71,42 @@ def test_the_moment_estimate_has_a_derivative(x64):
     assert_allclose(gradient @ direction, central_difference(share, X, direction), rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", [anderson.fit, anderson.moments])
-def test_it_lowers_for_cuda(x64, method):
-    function = jax.jit(lambda x: method(x, LABELS).stderr["weight"])
-    assert jax.export.export(function, platforms=["cuda"])(X).platforms == ("cuda",)
+def lowered(method, rows, platform, dtype=float):
+    """The text of the program for a fit of three classes."""
+    labels = np.arange(rows) % 4 - 1
+    function = jax.jit(lambda x: method(x, labels).stderr["weight"])
+    shape = jax.ShapeDtypeStruct((rows, 2), dtype)
+    return jax.export.export(function, platforms=[platform])(shape).mlir_module()
+
+
+def tuned(x, labels):
+    return anderson.fit(x, labels, penalty="cv")
+
+
+@pytest.mark.parametrize("method", [tuned, anderson.moments])
+def test_only_a_cpu_loops_over_rows(x64, method):
+    blocks = 37  # a length that nothing else in the program has
+    on_cpu, on_cuda = (lowered(method, blocks * 1024, name) for name in ("cpu", "cuda"))
+    assert f"tensor<{blocks}x1024" in on_cpu and f"tensor<{blocks}x" not in on_cuda
+    assert not re.search(rf"dense<({blocks}|{blocks * 1024})> : tensor<i", on_cuda)  # a loop's end
+
+
+@pytest.mark.filterwarnings("ignore:jaxmix is being traced in float32")
+@pytest.mark.parametrize("method", [tuned, anderson.moments])
+def test_no_float32_product_is_left_to_a_gpus_ten_bits(method):
+    text = lowered(method, 64, "cuda", np.float32)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_blocks_of_rows_have_derivatives(x64):
+    rng, labels = np.random.default_rng(0), np.arange(2048) % 3 - 1
+    x = rng.normal(np.where(labels < 0, rng.random(2048) < 0.3, labels) * 2.0)
+    direction = rng.normal(size=2048)
+
+    def outcome(x):
+        fit = anderson.fit(x, labels)
+        return fit.params["weight"][0] + 100 * fit.stderr["weight"][0]
+
+    gradient = jax.jit(jax.grad(outcome))(x)
+    assert_allclose(gradient @ direction, central_difference(outcome, x, direction), rtol=1e-5)

@@ -1,12 +1,9 @@
 """The results of Anderson's estimators."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from jaxmix._engine.estimator import Estimate
@@ -16,13 +13,13 @@ from jaxmix._front.summary import with_error
 from jaxmix._inference.bootstrap import Bootstrap
 from jaxmix._inference.delta import critical_value
 from jaxmix._methods.anderson import left_out, likelihood
-from jaxmix._methods.anderson.data import check_finite, check_proportions
-from jaxmix._methods.anderson.features import Terms, encode
+from jaxmix._methods.anderson.data import Data, check_finite, check_proportions
+from jaxmix._methods.anderson.estimator import Logistic
+from jaxmix._methods.anderson.features import encode
 from jaxmix._methods.anderson.held import deviances, widen
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, is_traced, namespace
 from jaxmix._model.constraints import Params
 from jaxmix._model.notices import warn
-from jaxmix._model.numerics import as_float
 from jaxmix._model.status import Status
 
 _MOST_TERMS = 30  # in a summary
@@ -35,28 +32,28 @@ _OVERFITTED = (
 class ProportionTest(NamedTuple):
     """A likelihood-ratio statistic, with its degrees of freedom and chi-square P value."""
 
-    statistic: Any
-    dof: Any
-    pvalue: Any
+    statistic: Array
+    dof: int
+    pvalue: Array
 
 
 class ProportionFit(Fit):
     """The proportions of the classes in a compound sample, as `params["weight"]`."""
 
     @property
-    def classes(self) -> tuple[Any, ...]:
+    def classes(self) -> tuple[str | int, ...]:
         """The classes, in the order of the weights: their names, or 0, 1, ..."""
         return self._name("classes") or tuple(range(self._estimator.n_classes))
 
     def confint(self, level: float = 0.95, method: str = "auto", **options: Any) -> Params:
         """See `Fit.confint`. A proportion that is not identified gets [0, 1] by every method."""
         limits = super().confint(level, method, **options)
-        if "confused" in self._estimate.extras:
-            xp: Any = np if isinstance(limits["weight"], np.ndarray) else jnp
+        if self._estimate.extras is not None:
+            xp = namespace(limits["weight"])
             flagged = xp.asarray(self._estimate.status == Status.NOT_IDENTIFIED.value)[..., None]
-            confused = (self._extra("confused") & flagged)[..., None]
+            confused = (self._extras.confused & flagged)[..., None]
             weight = xp.where(confused, np.array([0.0, 1.0]), limits["weight"])
-            no_compound = self._extra("sizes")[..., -1:, None] == 0
+            no_compound = self._extras.sizes[..., -1:, None] == 0
             limits["weight"] = xp.where(no_compound, self.params["weight"][..., None], weight)
         return limits
 
@@ -73,7 +70,7 @@ class ProportionFit(Fit):
     def _facts(self) -> list[str]:
         if self.status == Status.INVALID_DATA:
             return []
-        *labelled, compound = (f"{size:.10g}" for size in self._extra("sizes"))
+        *labelled, compound = (f"{size:.10g}" for size in self._extras.sizes)
         absent = "no compound sample, so the weights are the labelled shares"
         lines = [
             f"{' + '.join(labelled)} labelled rows; "
@@ -81,7 +78,7 @@ class ProportionFit(Fit):
         ]
         if self.status == Status.MISSPECIFIED:
             no_mixture = "the compound is no mixture of these classes"
-            lines.append(no_mixture if self._extra("no_mixture") else "the log ratio does not fit")
+            lines.append(no_mixture if self._extras.no_mixture else "the log ratio does not fit")
         return lines
 
 
@@ -97,9 +94,9 @@ class AndersonFit(ProportionFit):
         return self._estimator.terms.names(self._name("encoding"))
 
     @property
-    def penalty(self) -> Any:
+    def penalty(self) -> Array:
         """The ridge penalty that was used, whether given or cross-validated."""
-        return self._extra("penalty")
+        return self._extras.penalty
 
     @property
     def n_params(self) -> int:
@@ -130,7 +127,7 @@ class AndersonFit(ProportionFit):
             warn(_OVERFITTED.format("the replicates alone"))
         return replicates
 
-    def predict_proba(self, x: Any, *, prior: Any = None) -> Any:
+    def predict_proba(self, x: Any, *, prior: Any = None) -> Array:
         """The probability of each class for new rows, as a last axis.
 
         Args:
@@ -144,7 +141,11 @@ class AndersonFit(ProportionFit):
             check_finite(x, encoding)
         if prior is not None:
             prior = check_proportions(prior, self._estimator.n_classes, "prior")
-        return self._apply(functools.partial(_posterior, self._estimator.terms), x, prior)
+
+        def posterior(params: Params, _: Array, x: Array, prior: Array | None) -> Array:
+            return likelihood.posterior(self._estimator.terms, params, x, prior)
+
+        return self._apply(posterior, x, prior)
 
     def masses(self) -> np.ndarray:
         """The estimated distribution of each class: its probability on each fitted row.
@@ -163,8 +164,8 @@ class AndersonFit(ProportionFit):
         k = self._estimator.n_classes
         given = None if weight is None else check_proportions(weight, k, "weight")
 
-        def statistic(fit: AndersonFit) -> Any:
-            sizes = fit._extra("sizes")[:-1]
+        def statistic(fit: AndersonFit) -> Array:
+            sizes = fit._extras.sizes[:-1]
             return fit._deviances([sizes / sizes.sum() if given is None else given])[0]
 
         found = self._each(statistic)
@@ -174,7 +175,9 @@ class AndersonFit(ProportionFit):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the exact profile likelihood of the proportions; returns the matplotlib axes."""
-        return draw_profile(self, ax)
+        self._problem("a plot")
+        weight, names = self.params["weight"], self._row_names()
+        return draw_profile(weight, self._deviances, names, self._title(), ax)
 
     def _profile(self, z: float) -> Params:
         many_terms = self._estimator.terms.size > self._estimator.n_classes
@@ -186,7 +189,7 @@ class AndersonFit(ProportionFit):
             }
             return {**limits, "weight": _hull(self.params["weight"][:, None], self._left_out(z))}
         limits = super()._profile(z)
-        if self._extra("sizes")[-1]:
+        if self._extras.sizes[-1]:
             estimator, _, data = self._problem("a profile")
             limits["weight"] = widen(estimator, data, limits["weight"], z**2)
             limits["weight"] = _hull(limits["weight"], self._left_out(z))
@@ -195,7 +198,9 @@ class AndersonFit(ProportionFit):
     @property
     def _overfitted(self) -> bool:
         """Whether the likelihood understates the error of the proportions, in any fit."""
-        return bool(np.any(self._estimate.extras.get("overfitted", False) & self.converged))
+        if not np.any(self.converged) or self._extras.overfitted is None:
+            return False
+        return bool(np.any(self._extras.overfitted & self.converged))
 
     def _left_out(self, z: float) -> np.ndarray:
         """Limits for the proportions that do not rest on the likelihood; NaN if it is sound."""
@@ -204,13 +209,13 @@ class AndersonFit(ProportionFit):
         estimator, _, data = self._problem("an interval")
         return left_out.interval(data, estimator.terms, z)
 
-    def _deviances(self, weights: Any) -> np.ndarray:
+    def _deviances(self, weights: ArrayLike) -> np.ndarray:
         estimator, _, data = self._problem("a profile of the proportions")
-        if self._extra("sizes")[-1] == 0:
+        if self._extras.sizes[-1] == 0:
             raise ValueError("there is no compound sample; mark its rows with the label -1")
         return deviances(estimator, data, np.asarray(weights, float))
 
-    def _problem(self, purpose: str, solved: bool = True) -> tuple[Any, Estimate, Any]:
+    def _problem(self, purpose: str, solved: bool = True) -> tuple[Logistic, Estimate, Data]:
         estimator, estimate, data = super()._problem(purpose, solved)
         return estimator.settled(estimate), estimate, data
 
@@ -235,8 +240,8 @@ class AndersonFit(ProportionFit):
         terms, lines = self.terms, super()._facts()
         if len(terms) > _MOST_TERMS:
             lines.insert(0, f"  and {len(terms) - _MOST_TERMS} more terms")
-        if self.status in (Status.SEPARATED, Status.MISSPECIFIED) and self._extra("infinite").any():
-            infinite = np.flatnonzero(self._extra("infinite").any(0))[:_MOST_TERMS]
+        if self.status in (Status.SEPARATED, Status.MISSPECIFIED) and self._extras.infinite.any():
+            infinite = np.flatnonzero(self._extras.infinite.any(0))[:_MOST_TERMS]
             lines.append(f"slopes with no finite estimate: {', '.join(terms[j] for j in infinite)}")
         if self._overfitted:
             lines.append(f"too few labelled rows to place a boundary with {len(terms)} terms")
@@ -247,11 +252,3 @@ class AndersonFit(ProportionFit):
 def _hull(limits: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The least intervals that hold both, ignoring NaN."""
     return np.where([True, False], np.fmin(limits, others), np.fmax(limits, others))
-
-
-@jax.jit(static_argnums=0)
-def _posterior(terms: Terms, params: Params, _: Array, x: Array, prior: Array | None) -> Array:
-    weight = as_float(params["weight"] if prior is None else prior)[:, None]
-    scores = likelihood.raw_scores(params, terms.expand(as_float(x))[:, 1:])
-    odds, _ = likelihood.scaled_odds(weight, scores)
-    return (odds / odds.sum(0)).T

@@ -5,31 +5,36 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._engine.estimator import Estimate, Resampled, static
 from jaxmix._methods.anderson.data import Data, Rows, check_classes, clean, read
 from jaxmix._methods.anderson.features import Terms, check_size
+from jaxmix._model.arrays import Array
 from jaxmix._model.slips import SHARES, has_shares_in_strata
 from jaxmix._model.table import bucket
+
+_NO_ROWS = Rows(*[np.zeros(0)] * 3)  # one object, so that data sets compare by their names
+_DECIMALS = 6  # of a sample's size that count when it is rounded up: a sum of weights is inexact
 
 
 class Inputs(NamedTuple):
     """What the estimators solve."""
 
     rows: Rows
-    valid: Any
+    valid: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class AndersonEstimator(Resampled):
     """An estimator for the data sets that have one `schema`."""
 
-    schema: Any
-    n_classes: int = dataclasses.field(metadata={"static": True})
-    terms: Terms = dataclasses.field(metadata={"static": True})
+    schema: np.uint32
+    n_classes: int = static()
+    terms: Terms = static()
 
-    def convert(self, data: Any) -> Data:
+    def convert(self, data: "Data | Unread") -> Data:
         return data.read() if isinstance(data, Unread) else data
 
     def check(self, data: Data) -> None:
@@ -47,13 +52,13 @@ class AndersonEstimator(Resampled):
         rows = Rows(*(np.zeros((bucket(len(x)), *a.shape[1:]), a.dtype) for a in data.rows))
         rows.x[: len(x)], rows.labels[: len(x)], rows.weights[: len(x)] = x, labels, weights
         rows.x[rows.weights == 0] = x[np.argmax(weights > 0)]
-        return Inputs(rows, np.True_)
+        return Inputs(rows, np.array(True))
 
     def trace(self, data: Data) -> Inputs:
         check_size(len(data.rows.x), self.terms.size - 1)
-        return Inputs(*clean(data.rows, self.n_classes))
+        return Inputs(*clean(Rows(*map(jnp.asarray, data.rows)), self.n_classes))
 
-    def slips(self, data: Any) -> Iterator[tuple[Any, str]]:
+    def slips(self, data: object) -> Iterator[tuple[Array, str]]:
         if isinstance(data, Unread):
             try:
                 data = data.read() if len(data.item) == 3 else None  # only these have weights
@@ -63,13 +68,13 @@ class AndersonEstimator(Resampled):
             yield has_shares_in_strata(data.rows.weights, data.rows.labels), SHARES
 
     def frequencies(self, data: Data) -> np.ndarray:
-        return data.rows.weights
+        return np.asarray(data.rows.weights)
 
-    def reweight(self, data: Data, weights: Any) -> Data:
+    def reweight(self, data: Data, weights: Array) -> Data:
         return dataclasses.replace(data, rows=data.rows._replace(weights=weights))
 
     def strata(self, data: Data) -> np.ndarray:
-        return data.rows.labels
+        return np.asarray(data.rows.labels)
 
     def masses(self, estimate: Estimate, data: Data) -> np.ndarray:
         """Each class's distribution over the rows, as a column: by default, its own sample."""
@@ -80,7 +85,7 @@ class AndersonEstimator(Resampled):
     def simulate(self, estimate: Estimate, data: Data, rng: np.random.Generator) -> Iterator[Data]:
         masses = self.masses(estimate, data)
         sources = np.vstack([masses.T, masses @ estimate.params["weight"]])
-        sizes = np.ceil(np.round(estimate.extras["sizes"], 6)).astype(np.int64)
+        sizes = np.ceil(np.round(estimate.extras.sizes, _DECIMALS)).astype(np.int64)
         labels = np.append(np.arange(self.n_classes), -1)
         while True:
             counts = rng.multinomial(sizes, sources / sources.sum(1, keepdims=True))
@@ -96,7 +101,7 @@ class AndersonEstimator(Resampled):
 class Unread:
     """One item of a batch with the options for reading it, so that a worker can do that."""
 
-    item: Any
+    item: Any  # whatever the user gave
     options: tuple[tuple[str, Any], ...] = static()
 
     @classmethod
@@ -120,7 +125,7 @@ def peek(items: Iterator[Unread], count: int) -> tuple[list[Unread], Data]:
         taken.append(item)
         try:
             data = item.read()
-            found.append(dataclasses.replace(data, rows=Rows(None, None, None)))
+            found.append(dataclasses.replace(data, rows=_NO_ROWS))
         except ValueError as error:
             errors.append(str(error))
         if len(found) == count:

@@ -12,21 +12,24 @@ from scipy.linalg import lapack
 
 from jaxmix._engine.estimator import static
 from jaxmix._methods.anderson.features import Encoding, Terms, count_rows, encode, learn
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, is_traced, namespace
 from jaxmix._model.columns import Fault, RowError, raise_first, to_labels, to_numbers, whole_number
 from jaxmix._model.constraints import Params
-from jaxmix._model.numerics import as_float
 
-MAX_CLASSES = 50
+MAX_CLASSES = 50  # more are probably measurements, given as labels by mistake
 _COLLINEAR = 1e-11  # the share of a term's variance that the earlier terms must leave
+_TINY = 1e-300  # added to a scale, so that a constant column stays zero
+_INVOLVED = 1e-4  # a standardised coefficient that makes a column part of a collinearity
+_MOST_NAMED = 5  # columns in a message
+_SUM_TOLERANCE = 1e-4  # of proportions, which may have been rounded
 
 
 class Rows(NamedTuple):
     """Encoded features, labels and frequencies. The label -1 marks the compound sample."""
 
-    x: Any
-    labels: Any
-    weights: Any
+    x: Array
+    labels: Array
+    weights: Array
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +53,7 @@ def read(
     labels: Any,
     weights: Any = None,
     *,
-    categorical: Sequence[Any] = (),
+    categorical: Sequence[str | int] = (),
     n_classes: int | None = None,
     dropna: bool = False,
 ) -> Data:
@@ -66,7 +69,7 @@ def read(
                 f"{name} has shape {column.shape} but x has {count} rows; give one entry per row"
             )
     if dropna:
-        weights = _where(weights != weights, 0.0, weights)
+        weights = _without(weights != weights, weights)
     used = True if is_traced(weights) else weights != 0
     if not is_traced(weights):
         bad = ~((weights >= 0) & (weights < np.inf))
@@ -76,13 +79,13 @@ def read(
     encoding = learn(x, categorical, used)
     x = encode(x, encoding, used)
     if dropna:
-        weights = _where((x != x).any(1), 0.0, weights)
+        weights = _without((x != x).any(1), weights)
     if not is_traced((x, weights)):
         check_finite(x, encoding, weights != 0)
     return Data(Rows(x, labels, weights), _count_classes(labels, n_classes), classes, encoding)
 
 
-def check_finite(x: np.ndarray, encoding: Encoding, used: Any = True) -> None:
+def check_finite(x: Array, encoding: Encoding, used: Array | bool = True) -> None:
     """Name the first cell that is missing or infinite."""
     if np.isfinite(x).all():
         return
@@ -111,12 +114,12 @@ def check_rank(data: Data, terms: Terms) -> None:
     chosen = (labels >= 0) & (weights > 0)
     x, weights = x[chosen], weights[chosen]
     x -= x[0].copy()
-    x /= np.abs(x).max(0) + 1e-300
+    x /= np.abs(x).max(0) + _TINY
     z = terms.expand(x)[:, 1:] if terms.quadratic else x
     z -= weights @ z / weights.sum()
     z *= np.sqrt(weights)[:, None]
     gram = z.T @ z
-    spread = np.sqrt(np.diag(gram)) + 1e-300
+    spread = np.sqrt(np.diag(gram)) + _TINY
     gram = gram / spread / spread[:, None]
     factor, failed_at = lapack.dpotrf(gram)
     left = np.diag(factor) ** 2
@@ -125,8 +128,8 @@ def check_rank(data: Data, terms: Terms) -> None:
         names = [repr(name) for name in terms.names(data.encoding)]
         if not (data.encoding.names or any(data.encoding.levels)):
             names[: x.shape[1]] = map(str, range(x.shape[1]))
-        parts = np.flatnonzero(np.abs(np.linalg.solve(gram[:j, :j], gram[:j, j])) > 1e-4)
-        others = " and ".join(f"column {names[i]}" for i in parts[:5])
+        parts = np.flatnonzero(np.abs(np.linalg.solve(gram[:j, :j], gram[:j, j])) > _INVOLVED)
+        others = " and ".join(f"column {names[i]}" for i in parts[:_MOST_NAMED])
         cause = f"collinear with {others}" if others else "constant"
         remedy = "remove it" if j < x.shape[1] else "declare two-valued columns categorical"
         raise ValueError(
@@ -135,23 +138,24 @@ def check_rank(data: Data, terms: Terms) -> None:
         )
 
 
-def clean(rows: Rows, n_classes: int) -> tuple[Rows, Any]:
-    """Traced rows with nothing in them that could spread NaN, and whether they were valid."""
-    x, labels, weights = as_float(rows.x), jnp.asarray(rows.labels), as_float(rows.weights)
-    finite = jnp.isfinite(x)
-    fine = (weights >= 0) & (weights < jnp.inf) & (labels >= -1) & (labels < n_classes)
+def clean(rows: Rows, n_classes: int) -> tuple[Rows, Array]:
+    """Unchecked rows with nothing in them that could spread NaN, and whether they were valid."""
+    xp, labels = namespace(*rows), rows.labels
+    x, weights = xp.asarray(rows.x, dtype=float), xp.asarray(rows.weights, dtype=float)
+    finite = xp.isfinite(x)
+    fine = (weights >= 0) & (weights < np.inf) & (labels >= -1) & (labels < n_classes)
     valid = (fine & (finite.all(1) | (weights == 0))).all()
-    return Rows(jnp.where(finite, x, 0.0), labels, jnp.where(fine, weights, 0.0)), valid
+    return Rows(xp.where(finite, x, 0.0), labels, xp.where(fine, weights, 0.0)), valid
 
 
-def check_proportions(values: Any, count: int, name: str) -> Any:
+def check_proportions(values: Any, count: int, name: str) -> Array:
     """One proportion for each of `count` classes."""
     values = to_numbers(values, name).astype(float)
     if values.shape != (count,):
         raise ValueError(
             f"{name} has shape {values.shape}; give one entry for each of {count} classes"
         )
-    if not (is_traced(values) or (values.min() >= 0 and abs(values.sum() - 1) < 1e-4)):
+    if not (is_traced(values) or (values.min() >= 0 and abs(values.sum() - 1) < _SUM_TOLERANCE)):
         raise ValueError(f"{name} is {values.tolist()}; proportions are not negative and sum to 1")
     return values
 
@@ -171,7 +175,7 @@ def check_params(params: Params) -> Params:
     return {"weight": weight, "intercept": intercept.ravel(), "coef": coef.reshape(count, -1)}
 
 
-def _count_classes(labels: Any, given: int | None) -> int:
+def _count_classes(labels: Array, given: int | None) -> int:
     if is_traced(labels):
         return whole_number("n_classes", 2 if given is None else given, 2, MAX_CLASSES)
     if given is not None:
@@ -186,5 +190,6 @@ def _count_classes(labels: Any, given: int | None) -> int:
     return whole_number("the number of classes", labels.max() + 1, 2, MAX_CLASSES)
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
-    return (jnp if is_traced((condition, b)) else np).where(condition, a, b)
+def _without(dropped: Array, weights: Array) -> Array:
+    xp = jnp if is_traced((dropped, weights)) else np
+    return xp.where(dropped, 0.0, weights)

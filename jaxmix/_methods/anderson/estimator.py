@@ -2,32 +2,43 @@
 
 import dataclasses
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from scipy.special import softmax
 
 from jaxmix._engine.covariance import first_status, inverse_information
 from jaxmix._engine.estimator import Estimate, Profiled, report, static
 from jaxmix._engine.implicit import attach
 from jaxmix._engine.lbfgs import check_solver
-from jaxmix._engine.likelihood import Likelihood
-from jaxmix._methods.anderson import exact, likelihood
+from jaxmix._methods.anderson.algebra import log_share_slopes
 from jaxmix._methods.anderson.base import AndersonEstimator, Inputs
+from jaxmix._methods.anderson.chart import Chart
 from jaxmix._methods.anderson.data import Data, check_rank
-from jaxmix._methods.anderson.design import Chart, Design
 from jaxmix._methods.anderson.diagnosis import diagnose
+from jaxmix._methods.anderson.exact import Profile
 from jaxmix._methods.anderson.features import MAX_TERMS, Terms
+from jaxmix._methods.anderson.lstar import LStar
 from jaxmix._methods.anderson.misfit import find_misfit, flag
 from jaxmix._methods.anderson.search import search
+from jaxmix._methods.anderson.standardised import Design
+from jaxmix._methods.anderson.surface import ProfileSurface
 from jaxmix._methods.anderson.tuning import choose_penalty
-from jaxmix._model.arrays import compiled, is_traced
-from jaxmix._model.constraints import UNIT, Block, Params, Space, flatten
+from jaxmix._model.arrays import Array, constant, diagonal, dot, is_traced, namespace, softmax, take
+from jaxmix._model.constraints import UNIT, Block, Params, Space
 from jaxmix._model.numerics import as_float
 from jaxmix._model.status import Status
+
+
+class Extras(NamedTuple):
+    """What a fit used, and what its checks found."""
+
+    penalty: Array
+    sizes: Array  # of each labelled sample, and last of the compound
+    confused: Array  # the classes whose proportions are not identified
+    infinite: Array  # the slopes that have no finite estimate
+    overfitted: Array | None = None  # whether the slopes are so free that the weights' errors fail
+    no_mixture: Array | None = None  # whether the compound is no mixture of the classes
 
 
 @jax.tree_util.register_dataclass
@@ -35,18 +46,20 @@ from jaxmix._model.status import Status
 class Logistic(AndersonEstimator, Profiled):
     """The maximum of L*, with the covariance of the exact profile or of L* itself."""
 
-    penalty: Any
-    by_lstar: Any
+    penalty: Array
+    by_lstar: Array
     init: Params  # NaN lets the search choose its starts
     tuned: bool = static()  # whether cross-validation replaces `penalty`
     solver: str = static()
+
+    Extras = Extras
 
     @classmethod
     def configure(
         cls,
         data: Data,
         *,
-        penalty: Any = 0.0,
+        penalty: Array | float | str | None = 0.0,
         quadratic: str | None = None,
         stderr: str = "profile",
         solver: str = "newton",
@@ -66,11 +79,11 @@ class Logistic(AndersonEstimator, Profiled):
                 "(cross_scores)"
             )
         tuned = isinstance(penalty, str) and penalty == "cv"
-        penalty = _check_penalty(1.0 if tuned else 0.0 if penalty is None else penalty)
+        # Until it is chosen, any positive penalty shows that collinear columns are allowed.
+        strength = _check_penalty(1.0 if tuned else 0.0 if penalty is None else penalty)
         init = {block.name: np.full(block.shape, np.nan) for block in _space(k, terms).blocks}
-        by_lstar = np.bool_(stderr == "lstar")
-        schema = np.uint32(data.schema)
-        return cls(schema, k, terms, penalty, by_lstar, init, tuned, check_solver(solver))
+        schema, by_lstar = np.uint32(data.schema), np.array(stderr == "lstar")
+        return cls(schema, k, terms, strength, by_lstar, init, tuned, check_solver(solver))
 
     @property
     def space(self) -> Space:
@@ -86,94 +99,73 @@ class Logistic(AndersonEstimator, Profiled):
 
     def settled(self, estimate: Estimate) -> Self:
         """This estimator at its solution, with the penalty that was used."""
-        penalty = estimate.extras["penalty"]
+        penalty = estimate.extras.penalty
         return dataclasses.replace(self.restart(estimate.params), penalty=penalty, tuned=False)
 
-    def chart(self, inputs: Inputs) -> Chart:
-        """The chart about `init`."""
+    def profile(self, inputs: Inputs) -> Profile:
+        """The exact profile likelihood, in a chart about `init`."""
         design = Design.of(inputs.rows, self.terms, self.n_classes)
-        return Chart.of(design, self.terms, self.penalty).about(design.coefficients(self.init))
+        chart = Chart.of(design, self.terms, self.penalty).about(design.coefficients(self.init))
+        return Profile(chart, self.penalty, np.full(self.n_classes, np.nan))
 
-    def likelihood(self, inputs: Inputs, estimate: Estimate) -> Likelihood:
-        settled = self.settled(estimate)
-        return exact.profile(settled.chart(inputs), settled.penalty)
+    def surface(self, inputs: Inputs, estimates: Estimate) -> ProfileSurface:
+        settled = [self.settled(take(estimates, i)) for i in range(len(estimates.status))]
+        profiles = [fit.profile(take(inputs, i)) for i, fit in enumerate(settled)]
+        peaks = [profile.locate(fit.init) for profile, fit in zip(profiles, settled, strict=True)]
+        return ProfileSurface(self.space, profiles, np.array(peaks)[:, None])
 
-    @compiled(2)
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
-        design = Design.of(inputs.rows, self.terms, self.n_classes)
-        frozen, init = lax.stop_gradient((design, jax.tree.map(as_float, self.init)))
-        penalty = choose_penalty(frozen) if self.tuned else as_float(self.penalty)
-        fixed = lax.stop_gradient(penalty)
-        chart = Chart.of(frozen, self.terms, fixed)
-        start = jnp.log(init["weight"]), frozen.coefficients(init)
-        found = search(chart, lambda chart: _lstar(chart, fixed), fixed, start, self.solver)
+        xp, design = namespace(*inputs.rows), Design.of(inputs.rows, self.terms, self.n_classes)
+        frozen = constant(design)
+        init = {name: constant(xp.asarray(a, dtype=float)) for name, a in self.init.items()}
+        penalty = choose_penalty(frozen) if self.tuned else xp.asarray(self.penalty, dtype=float)
+        chart = Chart.of(frozen, self.terms, constant(penalty))
+        found = search(LStar(chart, constant(penalty)), init, self.solver)
 
-        chart = dataclasses.replace(chart.about(found.coef), design=design)
-        x = chart.pack(found.log_weight, found.coef)
+        lstar = LStar(dataclasses.replace(chart.about(found.coef), design=design), penalty)
+        x = lstar.chart.pack(found.log_weight, found.coef)
         if differentiable:
-            x = attach(jax.grad(_lstar(chart, penalty).value), x)
-        peak, inverse = self._inverse_information(chart, penalty, x)
+            x = attach(jax.grad(lstar.value), x)
+        return self._conclude(lstar, x, inputs.valid, found.converged)
+
+    def _conclude(self, lstar: LStar, x: Array, valid: Array, converged: Array) -> Estimate:
+        """Errors and a verdict for the peak at x."""
+        xp, (chart, penalty), k = namespace(x), lstar, self.n_classes
+        design, peak = chart.design, lstar.saddle(x, self.by_lstar)
         log_weight, coef = chart.unpack(x)
-
-        def natural(x: Array) -> tuple[Array, Array]:
-            log_weight, coef = chart.unpack(x)
-            return flatten(design.params(log_weight, coef)), coef
-
-        jacobian, standardised = jax.jacfwd(natural)(x)
+        weight, inverse = xp.exp(log_weight), inverse_information(peak)[: x.size, : x.size]
+        of_weight = weight[:, None] * log_share_slopes(weight) * (design.n_compound > 0)
+        jacobian = chart.carry(x, design.slopes(of_weight))
         cov = jacobian @ inverse @ jacobian.T
-        variances = jnp.diag(cov)[-self.n_classes :], (standardised @ inverse * standardised).sum(2)
-        optimum = lax.stop_gradient((jnp.exp(log_weight), coef))
+        of_coef = chart.carry(x, xp.eye(coef.size, k - 1 + coef.size, k - 1))
+        variances = diagonal(cov)[-k:], dot(of_coef @ inverse, of_coef).reshape(coef.shape)
+
+        frozen, optimum, variances = constant((design, (weight, coef), variances))
         misfit = find_misfit(frozen, len(self.terms.numeric), *optimum)
         misspecified = misfit.mixture | misfit.log_ratio
-        verdict = diagnose(frozen, *optimum, *lax.stop_gradient(variances), misspecified)
-        determined = (fixed > 0) | ((fixed == 0) & frozen.has_full_rank())
+        verdict = diagnose(frozen, *optimum, *variances, misspecified)
+        determined = (penalty > 0) | ((penalty == 0) & frozen.has_full_rank())
         status = first_status(
-            (~(inputs.valid & (design.sizes > 0).all() & determined), Status.INVALID_DATA),
-            (~found.converged, Status.NOT_CONVERGED),
+            (~(valid & (design.sizes > 0).all() & determined), Status.INVALID_DATA),
+            (~converged, Status.NOT_CONVERGED),
             otherwise=verdict.status,
         )
-        n = design.n_obs
-        extras = {
-            "penalty": penalty,
-            "sizes": jnp.append(design.sizes, design.n_compound),
-            "confused": verdict.confused,
-            "infinite": verdict.infinite,
-            "overfitted": verdict.overfitted,
-            "no_mixture": misfit.mixture,
-        }
+        n, found = design.n_obs, (verdict.confused, verdict.infinite, verdict.overfitted)
         estimate = report(
             self.space,
             design.params(log_weight, coef),
             cov,
-            peak + penalty * design.ridge(coef) - n * jnp.log(n),
+            peak.value + penalty * design.ridge(coef) - n * xp.log(n),
             status,
             n,
             doubtful=verdict.doubtful,
-            extras=extras,
+            extras=Extras(penalty, design.all_sizes, *found, misfit.mixture),
         )
         return flag(estimate, misspecified)
 
-    def _inverse_information(self, chart: Chart, penalty: Array, x: Array) -> tuple[Array, Array]:
-        """The peak's height, and the covariance of the coordinates.
-
-        With the shares held at n*/n the curvature is that of L*. With them free the peak is a
-        saddle, and the same block of the inverse belongs to the exact profile.
-        """
-        model, size = _model(chart, penalty), x.size
-        freedom = jnp.where(self.by_lstar, 0.0, 1.0)
-
-        def saddle(y: Array) -> tuple[likelihood.Point, Array]:
-            (log_weight, coef, log_share), rest = model(y[:size])
-            log_share = jax.nn.log_softmax(log_share + freedom * jnp.append(y[size:], 0.0))
-            return (log_weight, coef, log_share), rest - (1 - freedom) * (y[size:] ** 2).sum()
-
-        y = jnp.append(x, jnp.zeros(self.n_classes - 1))
-        local = likelihood.curvature(saddle, chart.design.rows)(y)
-        return local.value, inverse_information(local)[:size, :size]
-
     def masses(self, estimate: Estimate, data: Data) -> np.ndarray:
         x, _, weights = data.rows
-        params, sizes = estimate.params, estimate.extras["sizes"]
+        params, sizes = estimate.params, estimate.extras.sizes
         totals = sizes[:-1] + params["weight"] * sizes[-1]
         z = self.terms.expand(np.where(weights[:, None] > 0, x, 0.0))[:, 1:]
         logits = np.pad(z @ params["coef"].T + params["intercept"], [(0, 0), (0, 1)])
@@ -186,31 +178,10 @@ def _space(k: int, terms: Terms) -> Space:
     return Space((weight, Block("intercept", (k - 1,)), Block("coef", (k - 1, terms.size - 1))))
 
 
-def _model(chart: Chart, penalty: Array) -> likelihood.Model:
-    """The penalised L* in a chart's coordinates."""
-
-    def model(x: Array) -> tuple[likelihood.Point, Array]:
-        log_weight, coef = chart.unpack(x)
-        rest = -penalty * chart.design.ridge(coef) - chart.gauge(x)
-        return (log_weight, coef, chart.design.log_totals(log_weight)), rest
-
-    return model
-
-
-def _lstar(chart: Chart, penalty: Array) -> Likelihood:
-    model, design = _model(chart, penalty), chart.design
-    return Likelihood(
-        likelihood.objective(model, design.rows),
-        likelihood.curvature(model, design.rows),
-        lambda x: design.params(*chart.unpack(x)),
-        lambda params: chart.pack(jnp.log(params["weight"]), design.coefficients(params)),
-    )
-
-
-def _check_penalty(penalty: Any) -> Any:
+def _check_penalty(penalty: Any) -> Array:
     scalar = isinstance(penalty, Real) or getattr(penalty, "shape", None) == ()
     if scalar and is_traced(penalty):
         return as_float(penalty)
     if not (scalar and 0 <= float(penalty) < np.inf):
         raise ValueError(f"penalty is {penalty!r}; use a finite number from 0, or 'cv'")
-    return np.float64(penalty)
+    return np.array(float(penalty))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, is_traced, namespace
 from jaxmix._model.columns import RowError, column_name, is_frame, is_missing, to_array, to_numbers
 
-MAX_TERMS = 2000
-MAX_CELLS = 2**29  # rows times terms
+MAX_TERMS = 2000  # each Newton step factors a matrix of this size
+MAX_CELLS = 2**29  # rows times terms: 4 GiB of them
 
 
 class Encoding(NamedTuple):
@@ -72,9 +72,9 @@ class Terms(NamedTuple):
         first, second = np.triu_indices(squared.size)
         return np.append(0 * linear, squared[first]), np.append(linear, squared[second])
 
-    def expand(self, x: Any) -> Any:
+    def expand(self, x: Array) -> Array:
         """The terms of each row."""
-        xp: Any = np if isinstance(x, np.ndarray) else jnp
+        xp = namespace(x)
         padded = xp.concatenate([xp.ones((len(x), 1), x.dtype), x], 1)
         first, second = self.factors
         return padded[:, first] * padded[:, second] if self.quadratic else padded
@@ -88,7 +88,7 @@ class Terms(NamedTuple):
         ][1:]
 
 
-def learn(x: Any, categorical: Sequence[Any], used: Any) -> Encoding:
+def learn(x: Any, categorical: Sequence[str | int], used: Array | bool) -> Encoding:
     """The encoding of `x`. Columns of text are categorical; levels come from the `used` rows."""
     names, table = _split(x)
     count = len(table)
@@ -121,7 +121,7 @@ def learn(x: Any, categorical: Sequence[Any], used: Any) -> Encoding:
     return Encoding(names, tuple(levels))
 
 
-def encode(x: Any, encoding: Encoding, used: Any = True) -> Any:
+def encode(x: Any, encoding: Encoding, used: Array | bool = True) -> Array:
     """`x` as a matrix of floats, with NaN for missing cells. Frames are matched by name."""
     names, table = _split(x)
     if names and encoding.names and names != encoding.names and is_frame(x):
@@ -195,7 +195,7 @@ def _reads_as_numbers(cells: list[str]) -> bool:
     return 2 * sum(digits) > len(cells)
 
 
-def _levels(column: np.ndarray, used: Any, subject: str) -> tuple[Any, ...]:
+def _levels(column: np.ndarray, used: Array | bool, subject: str) -> tuple[Any, ...]:
     found = {c for c in column[np.broadcast_to(used, column.shape)].tolist() if not is_missing(c)}
     if len(found) < 2:
         raise ValueError(f"{subject} is constant; remove it")

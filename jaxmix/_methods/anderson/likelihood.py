@@ -1,4 +1,4 @@
-"""Anderson's L*, the exact profile likelihood, and their curvature by matrix products.
+"""Anderson's L* and the exact profile likelihood, as pure functions.
 
 Both come from one function of the coefficients, the proportions θ, and shares ν:
 
@@ -8,150 +8,108 @@ L* takes ν = n*/n, and the profile takes the ν that minimises it. Arrays of sc
 for each class. The constant n log n is left out until a value is reported.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxmix._engine.implicit import attach
-from jaxmix._engine.newton import Local, by_autodiff, newton
+from jaxmix._engine.newton import Local, newton
+from jaxmix._methods.anderson.algebra import log_share_bend, log_shares, log_sum_exp
+from jaxmix._methods.anderson.chart import local_of
 from jaxmix._methods.anderson.data import Rows, clean
-from jaxmix._methods.anderson.design import sum_rows
+from jaxmix._methods.anderson.features import Terms
+from jaxmix._model.arrays import Array, constant, namespace, portable, softmax
 from jaxmix._model.constraints import Params
-from jaxmix._model.numerics import as_float, capped_exp, epsilon
+from jaxmix._model.numerics import capped_exp, epsilon
 
-# Log proportions, coefficients and log shares; and a term that does not depend on the rows.
-Point = tuple[Array, Array, Array]
-Model = Callable[[Array], tuple[Point, Array]]
+_SPRING = 8  # roundings a row: keeps the derivative finite when equal scores leave ν free
 
 
-def scores(coef: Array, z: Array) -> Array:
-    """The log ratio of each class to the last, for each row of terms."""
-    return jnp.concatenate([coef @ z.T, jnp.zeros((1, len(z)), z.dtype)])
+class Point(NamedTuple):
+    """The arguments of the function above, which may have leading axes."""
 
-
-def raw_scores(params: Params, x: Array) -> Array:
-    """`scores` from the public parameters, for terms without the constant."""
-    return scores(params["coef"], x) + jnp.append(params["intercept"], 0.0)[:, None]
-
-
-def log_posterior(logits: Array) -> Array:
-    """Normalise over the classes."""
-    return jax.nn.log_softmax(logits, axis=0)
-
-
-def scaled_odds(prior: Array, z: Array) -> tuple[Array, Array]:
-    """prior * exp(z - top), and top. As a factor, a prior of zero keeps its true derivative."""
-    top = lax.stop_gradient(jnp.where(prior > 0, z, -jnp.inf).max(0))
-    return prior * capped_exp(z - top), top
+    log_weight: Array
+    coef: Array
+    log_share: Array
 
 
 def value(point: Point, rows: Rows) -> Array:
     """The function above."""
-    log_weight, coef, log_share = point
-    own = _own_scores(scores(coef, rows.x), log_weight, rows.labels)
-    everyone = scores(coef, rows.x) + log_share[:, None]
-    return rows.weights @ (jax.nn.logsumexp(own, 0) - jax.nn.logsumexp(everyone, 0))
+    own, pooled = logits_at(point, rows.x, rows.labels)
+    return (log_sum_exp(own, -2) - log_sum_exp(pooled, -2)) @ rows.weights
 
 
-def objective(model: Model, rows: Rows) -> Callable[[Array], Array]:
-    """`value` in the coordinates of `model`."""
-
-    def total(x: Array) -> Array:
-        point, rest = model(x)
-        return value(point, rows) + rest
-
-    return total
-
-
-def curvature(model: Model, rows: Rows) -> Callable[[Array], Local]:
-    """`by_autodiff(objective(model, rows))`, in one pass and with one Gram matrix per class pair.
-
-    The pass gives a quadratic expansion in the point; only `model` is differentiated.
-    """
-
-    def local(x: Array) -> Local:
-        here, _ = model(x)
-        level, slopes, gram, mixed = sum_rows(lambda *block: _expansion(here, Rows(*block)), rows)
-
-        def expansion(y: Array) -> Array:
-            point, rest = model(y)
-            moves = jax.tree.map(jnp.subtract, point, here)
-            coef = moves[1]
-            offsets = jnp.stack([move[:-1] - move[-1] for move in moves[::2]])
-            linear = sum((slope * move).sum() for slope, move in zip(slopes, moves, strict=True))
-            bend = coef.ravel() @ gram @ coef.ravel()
-            bend += 2 * jnp.einsum("os,ostj,tj", offsets, mixed, coef)
-            bend += jnp.einsum("os,ost,ot", offsets, mixed[..., 0], offsets)
-            return level + linear + bend / 2 + rest
-
-        return by_autodiff(expansion)(x)
-
-    return local
+def logits_at(point: Point, z: Array, labels: Array) -> tuple[Array, Array]:
+    """The log odds of each row's class: given its sample, and among all the rows."""
+    ratios = scores(point.coef, z)
+    xp = namespace(ratios, point.log_weight)
+    known = xp.where(labels == np.arange(ratios.shape[-2])[:, None], 0.0, -np.inf)
+    prior = xp.where(labels < 0, point.log_weight[..., None], known)
+    return ratios + prior, ratios + point.log_share[..., None]
 
 
-def _own_scores(z: Array, log_weight: Array, labels: Array) -> Array:
-    """Scores weighted by what each row's sample says of its class."""
-    known = jnp.where(labels == np.arange(len(z))[:, None], 0.0, -jnp.inf)
-    return z + jnp.where(labels < 0, log_weight[:, None], known)
+def scores(coef: Array, z: Array) -> Array:
+    """The log ratio of each class to the last, for each row of terms."""
+    xp, ratios = namespace(coef, z), coef @ z.T
+    return xp.concatenate([ratios, xp.zeros_like(ratios[..., :1, :])], -2)
 
 
-def _expansion(point: Point, rows: Rows) -> tuple[Array, Point, Array, Array]:
-    """The value, the gradient, the Hessian in the coefficients, and its rows for θ and ν."""
-    (log_weight, coef, log_share), (z, labels, weights) = point, rows
-    count, width = coef.shape
-    logits = scores(coef, z)
-    logits = jnp.stack([_own_scores(logits, log_weight, labels), logits + log_share[:, None]])
-    top = lax.stop_gradient(logits.max(1))
-    odds = jnp.exp(logits - top[:, None])
-    totals = odds.sum(1)
-    level = weights @ (top[0] - top[1] + jnp.log(totals[0] / totals[1]))
-    own, pooled = posteriors = odds / totals[:, None]
-    slopes = own @ (weights * (labels < 0)), ((own - pooled)[:-1] * weights) @ z, -pooled @ weights
-
-    def blocks(pair: Array) -> tuple[Array, Array]:
-        s, t = pair
-        bends = posteriors[:, s] * ((s == t) - posteriors[:, t]) * weights * np.array([[1], [-1]])
-        return (z.T * bends.sum(0)) @ z, bends @ z
-
-    pairs = np.stack(np.triu_indices(count), 1)
-    where = np.zeros((count, count), dtype=int)
-    where[*pairs.T] = where[*pairs.T[::-1]] = np.arange(len(pairs))
-    if count == 1:
-        gram, mixed = blocks(pairs[0])
-        return level, slopes, gram, mixed[:, None, None]
-    gram, mixed = lax.map(blocks, pairs)
-    gram = gram[where].transpose(0, 2, 1, 3).reshape(count * width, -1)
-    return level, slopes, gram, mixed[where].transpose(2, 0, 1, 3)
-
-
-@jax.jit(static_argnames="exact")
+@portable(2)
 def public_loglik(params: Params, rows: Rows, exact: bool) -> Array:
     """Log L*, or the exact profile log-likelihood, at the public parameters."""
-    params = jax.tree.map(as_float, params)
-    weight = params["weight"]
+    xp = namespace(rows.x)
+    weight = xp.asarray(params["weight"], dtype=float)
     (x, labels, weights), valid = clean(rows, len(weight))
-    z, n = raw_scores(params, x), weights.sum()
-    prior = jnp.where(labels < 0, weight[:, None], labels == np.arange(len(z))[:, None])
-    log_share = jnp.log(prior @ weights / n)
-
-    def denominator(log_share: Array, z: Array = z, weights: Array = weights) -> Array:
-        return weights @ jax.nn.logsumexp(z + log_share[:, None], 0)
-
+    z, n = _raw_scores(params, x), weights.sum()
+    prior = xp.where(labels < 0, weight[:, None], labels == np.arange(len(z))[:, None])
+    log_share = xp.log(prior @ weights / n)
     if exact:
+        log_share = _profiled_shares(log_share, z, weights)
+    odds, top = _scaled_odds(prior, z)
+    each = top + xp.log(odds.sum(0)) - log_sum_exp(z + log_share[:, None], 0)
+    return xp.where(valid, weights @ each - n * xp.log(n), np.nan)
 
-        def shares(logits: Array) -> Array:
-            return jax.nn.log_softmax(jnp.append(logits, 0.0))
 
-        start, *frozen = lax.stop_gradient((log_share[:-1] - log_share[-1], z, weights))
-        best = newton(by_autodiff(lambda u: denominator(shares(u), *frozen)), start).x
-        # Equal scores leave the shares free; the faint spring keeps the derivative finite.
-        slope = jax.grad(lambda u: denominator(shares(u)))
-        log_share = shares(attach(lambda u: slope(u) - 8 * epsilon() * n * (u - best), best))
+@portable(0)
+def posterior(terms: Terms, params: Params, x: Array, prior: Array | None) -> Array:
+    """The probability of each class for rows of features; the default prior is the compound's."""
+    xp = namespace(x)
+    weight = xp.asarray(params["weight"] if prior is None else prior, dtype=float)
+    z = _raw_scores(params, terms.expand(xp.asarray(x, dtype=float))[:, 1:])
+    odds, _ = _scaled_odds(weight[:, None], z)
+    return (odds / odds.sum(0)).T
 
-    odds, top = scaled_odds(prior, z)
-    numerator = top + jnp.log(odds.sum(0))
-    total = weights @ numerator - denominator(log_share) - n * jnp.log(n)
-    return jnp.where(valid, total, jnp.nan)
+
+def _raw_scores(params: Params, x: Array) -> Array:
+    """`scores` from the public parameters, for terms without the constant."""
+    return scores(params["coef"], x) + namespace(x).append(params["intercept"], 0.0)[:, None]
+
+
+def _scaled_odds(prior: Array, z: Array) -> tuple[Array, Array]:
+    """prior * exp(z - top), and top. As a factor, a prior of zero keeps its true derivative."""
+    top = constant(namespace(z).where(prior > 0, z, -np.inf).max(0))
+    return prior * capped_exp(z - top), top
+
+
+def _profiled_shares(start: Array, z: Array, weights: Array) -> Array:
+    """The log of the ν that minimises the function above, which maximises its last sum."""
+    xp, n = namespace(z), weights.sum()
+
+    def last_sum(logits: Array, z: Array, weights: Array) -> Local:
+        log_share = log_shares(logits)
+        pooled, share, n = z + log_share[:, None], xp.exp(log_share), weights.sum()
+        chance = softmax(pooled, 0)[:-1]
+        spread = xp.diag(chance @ weights) - (chance * weights) @ chance.T
+        gradient, information = (
+            chance @ weights - n * share[:-1],
+            n * log_share_bend(share) - spread,
+        )
+        return local_of(weights @ log_sum_exp(pooled, 0), gradient, information)
+
+    frozen = constant((z, weights))
+    best = newton(lambda u: last_sum(u, *frozen), constant(start[:-1] - start[-1])).x
+    if xp is np:
+        return log_shares(best)
+    slope = jax.grad(lambda u: last_sum(u, z, weights).value)
+    return log_shares(attach(lambda u: slope(u) - _SPRING * epsilon() * n * (u - best), best))

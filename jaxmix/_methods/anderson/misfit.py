@@ -6,16 +6,16 @@ to chi-square. Nothing is refitted.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
+from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, is_solved
-from jaxmix._methods.anderson.design import Design, sum_rows
+from jaxmix._methods.anderson.algebra import cholesky, invert_lower
 from jaxmix._methods.anderson.likelihood import scores
+from jaxmix._methods.anderson.loops import add, scan, sum_rows
+from jaxmix._methods.anderson.standardised import Design
+from jaxmix._model.arrays import Array, diagonal, namespace, softmax
 from jaxmix._model.numerics import epsilon
 from jaxmix._model.status import Status
 
@@ -30,6 +30,11 @@ _SPILL = 0.25
 _FEW_FEATURES = 10  # beyond this, their squares and cubes are too many to test with any power
 _CERTAIN = 1e-12  # a smaller probability is as good as zero
 _FAINT = 0.01  # a direction with less information than this, in rows, counts for little
+_LEVELLED = 3.0  # standard deviations beyond which a curve levels off, so outliers cannot rule it
+_ROUNDINGS = 1000  # a ridge of so many is above the rounding error of a long sum
+_TRIED, _BENDS, _TILTS = 3, 2, 2  # directions of each kind in the score tests, for each class
+
+_Sums = tuple[Array, Array]  # a score and its information
 
 
 class ChiSquare(NamedTuple):
@@ -40,10 +45,11 @@ class ChiSquare(NamedTuple):
 
     def rejects(self, n_rows: Array) -> Array:
         """Whether the misfit is beyond chance, and more than trivial for so many rows."""
-        dof = jnp.maximum(self.dof, 1.0)
+        xp = namespace(self.dof)
+        dof = xp.maximum(self.dof, 1.0)
         spread = 2 / (9 * dof)  # Wilson and Hilferty: the cube root is nearly normal
-        critical = dof * (1 - spread - float(ndtri(_LEVEL)) * jnp.sqrt(spread)) ** 3
-        return self.statistic > jnp.maximum(critical, dof + _TRIVIAL * n_rows)
+        critical = dof * (1 - spread - float(ndtri(_LEVEL)) * xp.sqrt(spread)) ** 3
+        return self.statistic > xp.maximum(critical, dof + _TRIVIAL * n_rows)
 
 
 class Misfit(NamedTuple):
@@ -68,20 +74,21 @@ def means_disagree(design: Design, n_features: int, weight: Array, coef: Array) 
     It is made on the features, and again with their squares and cubes if they are few.
     It assumes no form of the log ratio; `weight` and `coef` serve only to pool the variances.
     """
-    k, n_compound = len(weight), jnp.maximum(design.n_compound, _CERTAIN)
-    sizes = jnp.append(design.sizes, n_compound)
-    leverage = (jnp.append(weight, 1.0) / sizes) ** 2  # of a row of each sample on the difference
+    xp = namespace(design.gram)
+    k, n_compound = len(weight), xp.maximum(design.n_compound, _CERTAIN)
+    sizes = xp.append(design.sizes, n_compound)
+    leverage = (xp.append(weight, 1.0) / sizes) ** 2  # of a row of each sample on the difference
     compound = weight * n_compound
     pooled = (design.sizes * leverage[:k] + compound * leverage[k]) / (design.sizes + compound)
 
     def totals(z: Array, labels: Array, weights: Array) -> tuple[Array, Array]:
-        posterior = jax.nn.softmax(scores(coef, z) + jnp.log(weight + _CERTAIN)[:, None], axis=0)
+        posterior = softmax(scores(coef, z) + xp.log(weight + _CERTAIN)[:, None], axis=0)
         members = _members(labels, k)
         expected = pooled @ (members[:k] + members[k] * posterior)
         variance = weights * (_OBSERVED * leverage @ members + (1 - _OBSERVED) * expected)
         z = z[:, : 1 + n_features]
         if n_features <= _FEW_FEATURES:
-            z = jnp.concatenate([z, *_curves(z[:, 1:])], 1)
+            z = xp.concatenate([z, *_curves(z[:, 1:])], 1)
         return (members * weights) @ z, (z.T * variance) @ z
 
     sums, cov = sum_rows(totals, design.rows)
@@ -96,8 +103,9 @@ def means_disagree(design: Design, n_features: int, weight: Array, coef: Array) 
         statistic = (left**2).sum() - ((onto @ gaps @ left) ** 2).sum()
         return ChiSquare(statistic, (chosen * dof)[1:].sum() - used.sum())
 
-    tests = jax.vmap(test)(jnp.arange(len(cov)) <= np.array([[n_features], [len(cov)]]))
-    return tests.rejects(_effective_rows(design, weight)).any() & (design.n_compound > 0)
+    size, n_rows = len(cov), _effective_rows(design, weight)
+    linear, curved = (test(np.arange(size) <= last).rejects(n_rows) for last in (n_features, size))
+    return (linear | curved) & (design.n_compound > 0)
 
 
 def flag(estimate: Estimate, contradicted: Array) -> Estimate:
@@ -108,7 +116,7 @@ def flag(estimate: Estimate, contradicted: Array) -> Estimate:
     """
     status = estimate.status
     applies = contradicted & is_solved(status) & (status != Status.NOT_IDENTIFIED.value)
-    return estimate._replace(status=jnp.where(applies, jnp.int32(Status.MISSPECIFIED), status))
+    return estimate._replace(status=first_status((applies, Status.MISSPECIFIED), otherwise=status))
 
 
 def _score_tests(design: Design, weight: Array, coef: Array) -> tuple[Array, ChiSquare, ChiSquare]:
@@ -117,29 +125,29 @@ def _score_tests(design: Design, weight: Array, coef: Array) -> tuple[Array, Chi
     The directions are, in turn: those that the fit has tried already, in which only a penalty
     leaves any misfit; a bend in each class's log odds; and a tilt of the compound along them.
     """
-    k, compound = len(weight), weight * design.n_compound
+    xp, k, compound = namespace(design.gram), len(weight), weight * design.n_compound
     totals = design.sizes + compound
     in_compound = (compound / totals)[:, None]
 
     def classify(z: Array) -> tuple[Array, Array]:
-        chance = jax.nn.softmax(scores(coef, z) + jnp.log(totals)[:, None], axis=0)
-        return chance, jnp.log((chance + _CERTAIN) / ((1 - np.eye(k)) @ chance + _CERTAIN))
+        chance = softmax(scores(coef, z) + xp.log(totals)[:, None], axis=0)
+        return chance, xp.log((chance + _CERTAIN) / ((1 - np.eye(k)) @ chance + _CERTAIN))
 
     def moments(z: Array, _: Array, weights: Array) -> Array:
         chance, odds = classify(z)
-        return jnp.stack([chance * (1 - chance) * odds**power @ weights for power in range(3)])
+        return xp.stack([chance * (1 - chance) * odds**power @ weights for power in range(3)])
 
     # The log odds are standardised where the class is in doubt, since the evidence lies there.
     doubt, first, second = sum_rows(moments, design.rows)[:, :, None]
     centre = first / (doubt + _FAINT)
-    spread = jnp.sqrt((second + _FAINT) / (doubt + _FAINT) - centre**2)
+    spread = xp.sqrt((second + _FAINT) / (doubt + _FAINT) - centre**2)
 
-    def sums(z: Array, labels: Array, weights: Array) -> tuple[Array, Array]:
+    def sums(z: Array, labels: Array, weights: Array) -> _Sums:
         chance, odds = classify(z)
         odds = (odds - centre) / spread
         unlabelled = (chance * in_compound).sum(0)
         posterior = chance * in_compound / (unlabelled + _CERTAIN**2)
-        expected = jnp.vstack([chance * (1 - in_compound), unlabelled])
+        expected = xp.vstack([chance * (1 - in_compound), unlabelled])
         members, curves = _members(labels, k), _curves(odds)
 
         def score(members: Array) -> Array:
@@ -147,20 +155,22 @@ def _score_tests(design: Design, weight: Array, coef: Array) -> tuple[Array, Chi
             of_compound = members[k] - unlabelled
             tried = [of_class, of_class * odds, of_compound * posterior]
             bends = [of_class * curve for curve in curves]
-            return jnp.concatenate([*tried, *bends, *(of_compound * curve for curve in curves)])
+            return xp.concatenate([*tried, *bends, *(of_compound * curve for curve in curves)])
 
-        def add(total: tuple[Array, Array], sample: Array) -> tuple[tuple[Array, Array], None]:
+        def gather(total: _Sums, sample: Array) -> tuple[_Sums, None]:
             terms = score((np.arange(k + 1) == sample)[:, None])
             share = _OBSERVED * members[sample] + (1 - _OBSERVED) * expected[sample]
             more = terms @ (weights * members[sample]), (terms * weights * share) @ terms.T
-            return jax.tree.map(jnp.add, total, more), None
+            return add(total, more), None
 
-        return lax.scan(add, (jnp.zeros(7 * k), jnp.zeros((7 * k, 7 * k))), jnp.arange(k + 1))[0]
+        size = (_TRIED + _BENDS + _TILTS) * k
+        return scan(xp, gather, (xp.zeros(size), xp.zeros((size, size))), np.arange(k + 1))[0]
 
     score, information = sum_rows(sums, design.rows)
     whiten, dof = _whitener(information, _FAINT)
-    parts = jnp.stack([(whiten @ score) ** 2, dof])
-    tried, bend, tilt = (ChiSquare(*part.sum(1)) for part in jnp.split(parts, [3 * k, 5 * k], 1))
+    parts = xp.stack([(whiten @ score) ** 2, dof])
+    kinds = xp.split(parts, [_TRIED * k, (_TRIED + _BENDS) * k], 1)
+    tried, bend, tilt = (ChiSquare(*kind.sum(1)) for kind in kinds)
     return tried.statistic, bend, tilt
 
 
@@ -170,9 +180,9 @@ def _members(labels: Array, k: int) -> Array:
 
 
 def _curves(x: Array) -> list[Array]:
-    """The square and cube of a standardised variable, levelled off beyond about three units."""
-    bounded = x * lax.rsqrt(1 + (x / 3) ** 2)
-    return [bounded**2, bounded**3]
+    """The square and cube of a standardised variable, levelled off in the tails."""
+    bounded = x / namespace(x).sqrt(1 + (x / _LEVELLED) ** 2)
+    return [bounded**2, bounded**2 * bounded]
 
 
 def _whitener(cov: Array, floor: Array | float) -> tuple[Array, Array]:
@@ -180,9 +190,8 @@ def _whitener(cov: Array, floor: Array | float) -> tuple[Array, Array]:
 
     That is 1, or nearly 0 for a variable that the earlier ones determine.
     """
-    ridge = floor + 1000 * epsilon() * jnp.diag(cov)  # above the rounding error of a long sum
-    root = jnp.linalg.cholesky(cov + jnp.diag(ridge))
-    whiten = solve_triangular(root, jnp.eye(len(cov)), lower=True)
+    ridge = floor + _ROUNDINGS * epsilon() * diagonal(cov)
+    whiten = invert_lower(cholesky(cov + namespace(ridge).diag(ridge)))
     return whiten, 1 - whiten**2 @ ridge
 
 

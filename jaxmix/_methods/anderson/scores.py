@@ -9,6 +9,7 @@ from jaxmix._methods.anderson.features import count_rows
 from jaxmix._model.columns import to_labels, whole_number
 
 _FLOOR = 1e-3  # under each probability, so that a confident mistake has a bounded score
+_MOST_FOLDS = 1000  # each is a fit of the classifier
 
 
 def cross_scores(classifier: Any, x: Any, labels: Any, folds: int, seed: int) -> np.ndarray:
@@ -26,7 +27,7 @@ def cross_scores(classifier: Any, x: Any, labels: Any, folds: int, seed: int) ->
     if sizes.min() < 2:
         name = classes[sizes.argmin()] if classes else int(sizes.argmin())
         raise ValueError(f"class {name!r} has one labelled row; cross-validation needs two")
-    folds = whole_number("folds", folds, 2, 1000)
+    folds = whole_number("folds", folds, 2, _MOST_FOLDS)
 
     # The labelled rows are dealt to the folds class by class; the compound is one more fold.
     order = np.lexsort([np.random.default_rng(seed).random(codes.size), codes])

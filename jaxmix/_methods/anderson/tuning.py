@@ -4,45 +4,53 @@ Each labelled row is left out of a ridge logistic fit to the labelled rows, by o
 from the whole fit. So there are no folds to draw, and the order of the rows has no effect.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxmix._engine.newton import newton
-from jaxmix._methods.anderson import likelihood
-from jaxmix._methods.anderson.design import Design, sum_rows
+from jaxmix._engine.newton import Local, newton
+from jaxmix._methods.anderson.algebra import log_softmax, solve
+from jaxmix._methods.anderson.chart import local_of
+from jaxmix._methods.anderson.curvature import expand
+from jaxmix._methods.anderson.likelihood import Point, scores
+from jaxmix._methods.anderson.loops import scan, sum_rows
+from jaxmix._methods.anderson.standardised import Design
+from jaxmix._model.arrays import Array, dot, namespace, softmax
 
-PENALTIES = np.logspace(3, -2, 16)
+PENALTIES = np.logspace(3, -2, 16)  # strongest first, so that each fit can start from the last
+_DAMPING = 1e-3  # light, since that start is near and the function is concave
 
 
 def choose_penalty(design: Design) -> Array:
     """The member of PENALTIES with the highest leave-one-out log-likelihood."""
-    count, width = len(design.sizes) - 1, len(design.gram)
+    xp, count, width = namespace(design.gram), len(design.sizes) - 1, len(design.gram)
     rows = design.rows._replace(weights=design.rows.weights * (design.rows.labels >= 0))
-    log_share = jnp.log(design.sizes / design.sizes.sum())
+    log_share = xp.log(design.sizes / design.sizes.sum())
 
     def attempt(start: Array, penalty: Array) -> tuple[Array, Array]:
-        def model(x: Array) -> tuple[likelihood.Point, Array]:
+        def local(x: Array) -> Local:
             coef = x.reshape(count, width)
-            return (log_share, coef, log_share), -penalty * design.ridge(coef)
+            found = expand(Point(log_share, coef, log_share), rows).penalised(design, penalty, coef)
+            return local_of(found.value, found.by_coef, found.coef_rows)
 
-        peak = newton(likelihood.curvature(model, rows), start, damping=1e-3)
-        cov = jnp.linalg.inv(peak.local.information).reshape(count, width, count, width)
+        peak = newton(local, start, _DAMPING)
+        cov = solve(peak.local.information, np.eye(count * width)).reshape(count, width, -1)
 
         def left_out(z: Array, labels: Array, weights: Array) -> Array:
-            logits = likelihood.scores(peak.x.reshape(count, width), z) + log_share[:, None]
+            def variances(_: None, block: Array) -> tuple[None, Array]:
+                return None, dot((z @ block).reshape(-1, count, width), z[:, None])
+
+            logits = scores(peak.x.reshape(count, width), z) + log_share[:, None]
             members = labels == np.arange(count + 1)[:, None]
-            fitted = jnp.exp(likelihood.log_posterior(logits))[:-1].T
-            part = jnp.minimum(weights, 1.0)[:, None, None]  # one of a row's repeats
-            by_class = lax.map(lambda block: jnp.einsum("ni,itj,nj->nt", z, block, z), cov)
-            leverage = part * by_class.transpose(1, 0, 2)
+            fitted = softmax(logits, 0)[:-1].T
+            part = xp.minimum(weights, 1.0)[:, None, None]  # one of a row's repeats
+            leverage = part * scan(xp, variances, None, cov)[1].transpose(1, 0, 2)
             bend = fitted[:, :, None] * (np.eye(count) - fitted[:, None, :])
             pull = leverage @ (fitted - members[:-1].T)[:, :, None]
-            move = jnp.linalg.solve(np.eye(count) - leverage @ bend, pull)[:, :, 0]
-            return (members * likelihood.log_posterior(logits.at[:-1].add(move.T))).sum(0) @ weights
+            move = solve(np.eye(count) - leverage @ bend, pull)[:, :, 0]
+            moved = xp.concatenate([logits[:-1] + move.T, logits[-1:]])
+            return (members * log_softmax(moved, 0)).sum(0) @ weights
 
         return peak.x, sum_rows(left_out, rows)
 
-    penalties = jnp.asarray(PENALTIES)
-    _, values = lax.scan(attempt, jnp.zeros(count * width), penalties)
-    return penalties[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))]
+    penalties = xp.asarray(PENALTIES)
+    _, values = scan(xp, attempt, xp.zeros(count * width), penalties)
+    return penalties[xp.nan_to_num(values, nan=-np.inf).argmax()]
