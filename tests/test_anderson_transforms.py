@@ -85,10 +85,12 @@ def tuned(x, labels):
 
 @pytest.mark.parametrize("method", [tuned, anderson.moments])
 def test_only_a_cpu_loops_over_rows(x64, method):
-    blocks = 37  # a length that nothing else in the program has
-    on_cpu, on_cuda = (lowered(method, blocks * 1024, name) for name in ("cpu", "cuda"))
-    assert f"tensor<{blocks}x1024" in on_cpu and f"tensor<{blocks}x" not in on_cuda
-    assert not re.search(rf"dense<({blocks}|{blocks * 1024})> : tensor<i", on_cuda)  # a loop's end
+    def lengths(rows, platform):
+        """Of the program's counted loops."""
+        return re.findall(r"cond \{\s.*constant dense<(\d+)>", lowered(method, rows, platform))
+
+    assert "37" in lengths(37 * 1024, "cpu")
+    assert lengths(37 * 1024, "cuda") == lengths(64, "cuda")
 
 
 @pytest.mark.filterwarnings("ignore:jaxmix is being traced in float32")

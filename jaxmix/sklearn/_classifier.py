@@ -81,7 +81,7 @@ class AndersonClassifier(ClassifierMixin, BaseEstimator):
         """The probability of each class, in the order of `classes_`."""
         check_is_fitted(self)
         X = validate_data(self, unmasked(X), reset=False)
-        return self.result_.predict_proba(X, prior=self.prior)
+        return np.asarray(self.result_.predict_proba(X, prior=self.prior))
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable class of each row."""

@@ -31,8 +31,8 @@ class AndersonEstimator(Resampled):
     """An estimator for the data sets that have one `schema`."""
 
     schema: np.uint32
-    n_classes: int = static()
-    terms: Terms = static()
+    n_classes: int = dataclasses.field(metadata={"static": True})
+    terms: Terms = dataclasses.field(metadata={"static": True})
 
     def convert(self, data: "Data | Unread") -> Data:
         return data.read() if isinstance(data, Unread) else data
@@ -58,7 +58,7 @@ class AndersonEstimator(Resampled):
         check_size(len(data.rows.x), self.terms.size - 1)
         return Inputs(*clean(Rows(*map(jnp.asarray, data.rows)), self.n_classes))
 
-    def slips(self, data: object) -> Iterator[tuple[Array, str]]:
+    def slips(self, data: object) -> Iterator[tuple[bool, str]]:
         if isinstance(data, Unread):
             try:
                 data = data.read() if len(data.item) == 3 else None  # only these have weights
@@ -80,7 +80,7 @@ class AndersonEstimator(Resampled):
         """Each class's distribution over the rows, as a column: by default, its own sample."""
         _, labels, weights = data.rows
         masses = weights[:, None] * (labels[:, None] == np.arange(self.n_classes))
-        return masses / masses.sum(0)
+        return np.asarray(masses / masses.sum(0))
 
     def simulate(self, estimate: Estimate, data: Data, rng: np.random.Generator) -> Iterator[Data]:
         masses = self.masses(estimate, data)

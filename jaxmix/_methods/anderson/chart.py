@@ -53,8 +53,9 @@ class Chart:
 
     def about(self, coef: Array) -> Self:
         """This chart with a unit that suits `coef`, which separation can make enormous."""
-        size = abs(coef[..., : len(self.root)] @ self.root).max((-2, -1))
-        return dataclasses.replace(self, unit=constant(namespace(size).fmax(size / _LARGEST, 1.0)))
+        xp = namespace(coef, self.root)
+        size = xp.abs(coef[..., : len(self.root)] @ self.root).max((-2, -1))
+        return dataclasses.replace(self, unit=constant(xp.fmax(size / _LARGEST, 1.0)))
 
     def unpack(self, x: Array) -> tuple[Array, Array]:
         """The log proportions and the coefficients."""
@@ -139,4 +140,4 @@ class Chart:
 
 def local_of(value: Array, gradient: Array, information: Array) -> Local:
     """A `Local` whose damping follows its own curvature."""
-    return Local(value, gradient, information, abs(diagonal(information)))
+    return Local(value, gradient, information, namespace(information).abs(diagonal(information)))

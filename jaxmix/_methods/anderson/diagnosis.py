@@ -48,7 +48,7 @@ def diagnose(
 ) -> Verdict:
     """Judge an optimum from the variances of its proportions and standardised coefficients."""
     xp, length = namespace(coef), 1 + (coef**2 * design.variances).sum()
-    relative = (abs(coef_variance) * design.variances / length)[:, 1:]
+    relative = (xp.abs(coef_variance) * design.variances / length)[:, 1:]
     infinite = ~(relative < min(_INFINITE_VARIANCE, _INFINITE_SHARE / tolerance()))
     weak = ~(relative < _WEAK_SLOPE**2)
 

@@ -123,9 +123,10 @@ class Logistic(AndersonEstimator, Profiled):
         found = search(LStar(chart, constant(penalty)), init, self.solver)
 
         lstar = LStar(dataclasses.replace(chart.about(found.coef), design=design), penalty)
-        x = lstar.chart.pack(found.log_weight, found.coef)
+        varies = diagonal(frozen.gram) > 0  # a constant column's slope is zero, without rounding
+        x = lstar.chart.pack(found.log_weight, xp.where(varies, found.coef, 0.0))
         if differentiable:
-            x = attach(jax.grad(lstar.value), x)
+            x = attach(jax.grad(lstar.value), xp.asarray(x))
         return self._conclude(lstar, x, inputs.valid, found.converged)
 
     def _conclude(self, lstar: LStar, x: Array, valid: Array, converged: Array) -> Estimate:
@@ -170,7 +171,7 @@ class Logistic(AndersonEstimator, Profiled):
         z = self.terms.expand(np.where(weights[:, None] > 0, x, 0.0))[:, 1:]
         logits = np.pad(z @ params["coef"].T + params["intercept"], [(0, 0), (0, 1)])
         masses = weights[:, None] * softmax(logits + np.log(totals), axis=1)
-        return masses / masses.sum(0)
+        return np.asarray(masses / masses.sum(0))
 
 
 def _space(k: int, terms: Terms) -> Space:

@@ -20,13 +20,13 @@ _SINGULAR = 1e8  # a condition number at which the scores no longer tell every c
 
 def interval(data: Data, terms: Terms, z: float) -> np.ndarray:
     """Limits for each proportion, `z` distribution-free standard errors from its estimate."""
-    x, labels, weights = (column[data.rows.weights > 0] for column in data.rows)
+    x, labels, weights = (np.asarray(column)[data.rows.weights > 0] for column in data.rows)
     k = data.n_classes
     members = labels == np.append(np.arange(k), -1)[:, None]
     sizes = members @ weights
     average = members * weights / sizes[:, None]  # over each sample, the compound last
 
-    features = terms.expand(_standardise(x, weights))
+    features = np.asarray(terms.expand(_standardise(x, weights)))
     features[:, 1:] = _standardise(features[:, 1:], weights)
     scores = _left_out_scores(features, members[:k].T, weights)
 

@@ -112,4 +112,5 @@ def _profiled_shares(start: Array, z: Array, weights: Array) -> Array:
     if xp is np:
         return log_shares(best)
     slope = jax.grad(lambda u: last_sum(u, z, weights).value)
-    return log_shares(attach(lambda u: slope(u) - _SPRING * epsilon() * n * (u - best), best))
+    spring = _SPRING * epsilon() * n
+    return log_shares(attach(lambda u: slope(u) - spring * (u - best), xp.asarray(best)))

@@ -82,7 +82,6 @@ def by_class_pairs(xp: ModuleType, block: Callable[[Any, Any], Result], count: i
     return jax.tree.map(tile, scan(xp, lambda _, pair: (None, block(*pair)), None, pairs)[1])
 
 
-@functools.cache
 def symmetric_layout(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The pairs i <= j, and a symmetric matrix of each one's place among them."""
     pairs = np.stack(np.triu_indices(count), 1)

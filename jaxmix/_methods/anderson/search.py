@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._engine.climb import Objective, climb
@@ -95,7 +95,7 @@ def search(lstar: LStar, init: Params, solver: str) -> Found:
 
     def is_searching(state: _Progress) -> Array:
         best = state.best
-        settled = plenty & best.converged & (abs(best.coef[:, 1:]).max() < _STEEP)
+        settled = plenty & best.converged & (xp.abs(best.coef[:, 1:]).max() < _STEEP)
         return (state.tried < xp.where(has_init | settled, 1, count)) & (state.resumed == 0)
 
     def advance(state: _Progress) -> _Progress:
@@ -134,9 +134,9 @@ def _ascend(lstar: LStar, start: Start, damping: Array | float, solver: str) -> 
 
 
 @compiled()
-def _quasi_newton(lstar: LStar, x: jax.Array) -> Array:
+def _quasi_newton(lstar: LStar, x: Array) -> Array:
     """L-BFGS from a stack of one start. jaxopt runs only in JAX."""
-    return lbfgs(lambda x: lstar.value(x[None])[0], x[0])[None]
+    return lbfgs(lambda x: jnp.squeeze(lstar.value(x[None])), jnp.asarray(x[0]))[None]
 
 
 def _better(new: Found, best: Found) -> Found:

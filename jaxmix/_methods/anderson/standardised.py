@@ -35,7 +35,7 @@ class Design(NamedTuple):
         """The design of clean rows."""
         xp, (x, _, weights) = namespace(*rows), rows
         pivot = constant(x[weights.argmax()])  # a constant column becomes exactly 0
-        totals = sum_rows(lambda x, _, w: (w @ (x - pivot), w @ abs(x - pivot)), rows)
+        totals = sum_rows(lambda x, _, w: (w @ (x - pivot), w @ xp.abs(x - pivot)), rows)
         shift, scale = (total / weights.sum() for total in totals)
         scale = constant(xp.where(scale > 0, scale, 1.0))
         rows = rows._replace(x=map_rows(lambda x: terms.expand((x - pivot - shift) / scale), x))

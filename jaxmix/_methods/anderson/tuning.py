@@ -15,7 +15,7 @@ from jaxmix._methods.anderson.loops import scan, sum_rows
 from jaxmix._methods.anderson.standardised import Design
 from jaxmix._model.arrays import Array, dot, namespace, softmax
 
-PENALTIES = np.logspace(3, -2, 16)  # strongest first, so that each fit can start from the last
+PENALTIES = tuple(np.logspace(3, -2, 16))  # falling, so that each fit starts from the one before
 _DAMPING = 1e-3  # light, since that start is near and the function is concave
 
 
