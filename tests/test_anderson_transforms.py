@@ -1,6 +1,5 @@
 """Anderson's method under JAX's transformations."""
 
-import re
 import warnings
 
 import jax
@@ -85,12 +84,11 @@ def tuned(x, labels):
 
 @pytest.mark.parametrize("method", [tuned, anderson.moments])
 def test_only_a_cpu_loops_over_rows(x64, method):
-    def lengths(rows, platform):
-        """Of the program's counted loops."""
-        return re.findall(r"cond \{\s.*constant dense<(\d+)>", lowered(method, rows, platform))
-
-    assert "37" in lengths(37 * 1024, "cpu")
-    assert lengths(37 * 1024, "cuda") == lengths(64, "cuda")
+    blocks = 37  # a length that nothing else in the program has
+    on_cpu, on_cuda = (lowered(method, blocks * 1024, name) for name in ("cpu", "cuda"))
+    assert f"tensor<{blocks}x" in on_cpu and f"tensor<{blocks}x" not in on_cuda
+    few = lowered(method, 64, "cuda").count("stablehlo.while")
+    assert on_cuda.count("stablehlo.while") == few < on_cpu.count("stablehlo.while")
 
 
 @pytest.mark.filterwarnings("ignore:jaxmix is being traced in float32")
