@@ -102,7 +102,7 @@ def run_many(
         parts = list(progress(solved, total, "fitting"))
     estimate = _assemble(estimator, parts)
     if not quiet:
-        _warn_flagged(estimator, estimate.status, datasets)
+        _warn_flagged(estimator, np.asarray(estimate.status), datasets)
     return estimate
 
 

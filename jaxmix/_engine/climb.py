@@ -79,7 +79,12 @@ class _Compiled:
 
 @functools.partial(jax.jit, static_argnums=(2, 5))
 def _refilling(
-    local: Callable[..., Local], limits: Array, size: int, table: Array, orders: Array, lanes: int
+    local: Callable[..., Local],
+    limits: Array,
+    size: int,
+    table: jax.Array,
+    orders: jax.Array,
+    lanes: int,
 ) -> tuple[jax.Array, jax.Array]:
     """Climb the first `count` rows until fewer than `fewest` are left, or for `most` passes."""
     count, fewest, most = orders
@@ -95,7 +100,7 @@ def _refilling(
     def goes_on(state: tuple[jax.Array, ...]) -> jax.Array:
         return (count - state[2] >= fewest) & (state[3] < most)
 
-    first = table, jnp.arange(lanes), 0 * count, 0 * count
+    first: tuple[jax.Array, ...] = table, jnp.arange(lanes), 0 * count, 0 * count
     table, _, _, passes = lax.while_loop(goes_on, step, first)
     return table, passes
 

@@ -39,15 +39,15 @@ def assess(jacobian: Array, x: Array, local: Local) -> Curvature:
     coordinate that has walked out to its boundary, and also along one that the data do not
     determine; distance from the origin tells them apart.
     """
-    inverse = inverse_information(local)
+    xp, inverse = namespace(x), inverse_information(local)
     variance = diagonal(inverse)
     weak = ~((variance > 0) & (variance < _WEAK_STDERR**2))
     # An ascent to a boundary stops at a variance of about 1 / tolerance, which float32 makes small.
     flat = ~((variance > 0) & (variance < min(FLAT_STDERR**2, 0.01 / tolerance())))
-    boundary = flat & (abs(x) > _FAR)
+    boundary = flat & (xp.abs(x) > _FAR)
     cov = jacobian @ inverse @ jacobian.mT
-    tiny = namespace(cov).finfo(cov.dtype).tiny
-    underflow = (jacobian != 0).any(-1) & (abs(diagonal(cov)) < tiny)  # in extreme units
+    tiny = xp.finfo(cov.dtype).tiny
+    underflow = (jacobian != 0).any(-1) & (xp.abs(diagonal(cov)) < tiny)  # in extreme units
     status = first_status(
         (boundary.any(-1), Status.BOUNDARY),
         (flat.any(-1), Status.SINGULAR),

@@ -22,7 +22,7 @@ Replicates = tuple[Params, Params]  # the parameters and the errors of stacked r
 
 # The work of a method that solves one data set at a time: so many evaluations for each number in
 # its inputs, and an overhead under which NumPy fits a couple of hundred sets in a compilation.
-_PER_NUMBER, _PER_SET = 40, WORTH_COMPILING / 200
+_PER_NUMBER, _PER_SET = 12, WORTH_COMPILING / 200
 
 
 class Estimate(NamedTuple):
@@ -104,7 +104,7 @@ class Estimator(Reader):
         raise NotImplementedError
 
     def solve(self, inputs: Any, differentiable: bool) -> Estimate:
-        """The pure estimator, for inputs in NumPy or in JAX. Derivatives are needed only if asked."""
+        """The pure estimator, in NumPy or in JAX as its inputs are; with derivatives if asked."""
         raise NotImplementedError
 
     def solve_many(self, inputs: Any, demand: Demand) -> Estimate:

@@ -1,7 +1,7 @@
 """A likelihood as profiles and the curvature check see it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -26,10 +26,10 @@ class Likelihood(NamedTuple):
     unconstrain: Callable[[Params], Any]
 
 
-class Curve(Protocol):
+class Curve(Hashable, Protocol):
     """A hashable function of a fit's parameters and a point, on an unbounded scale."""
 
-    def __call__(self, params: Params, at: Array) -> Array: ...
+    def __call__(self, params: Params, at: Array, /) -> Array: ...
 
 
 class Surface(Protocol):

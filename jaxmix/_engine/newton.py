@@ -132,7 +132,7 @@ def advance(state: Ascent, new: Local, limits: Any) -> Ascent:
     xp, passes = namespace(new.value), state.passes + 1
     if state.x.shape[-1] == 0:
         return state._replace(local=new, gain=0 * passes, passes=passes, done=passes > 0)
-    noise = _ROUNDINGS * epsilon() * (abs(new.value) + 1)
+    noise = _ROUNDINGS * epsilon() * (xp.abs(new.value) + 1)
     rise = new.value - state.local.value
     finite = xp.isfinite((new.information.sum(-1) + new.gradient + new.scale).sum(-1))
     accepted = (rise > -noise) & finite
@@ -148,7 +148,7 @@ def advance(state: Ascent, new: Local, limits: Any) -> Ascent:
     # After the first few steps, a tiny gain that no longer shrinks is rounding error.
     stalled = (gain < 1e4 * noise) & (gain > 0.9 * state.gain) & (rise < noise) & (passes > 9)
     beaten = (gain < _VERY_NEAR_PEAK) & (here.value + 100 * gain < state.record - SAME_HEIGHT)
-    futile = beaten | heads_for(state.known, here.value, gain) | (abs(x) > limits).any(-1)
+    futile = beaten | heads_for(state.known, here.value, gain) | (xp.abs(x) > limits).any(-1)
     done = (gain < state.tolerance) | stuck | stalled | futile
     goals = state.owner, state.tolerance, state.record, state.known
     return Ascent(x, here, step, promised, gain, damping, passes, done, *goals)
@@ -156,18 +156,18 @@ def advance(state: Ascent, new: Local, limits: Any) -> Ascent:
 
 def heads_for(height: Array, value: Array, gain: Array) -> Array:
     """Whether an ascent at `value` is about to reach a peak of this height."""
-    return (gain < _NEAR_PEAK) & (abs(value + gain - height) < 0.1 * gain)
+    return (gain < _NEAR_PEAK) & (namespace(gain).abs(value + gain - height) < 0.1 * gain)
 
 
 def peak_of(end: Ascent) -> Peak:
     """Judge finished ascents, and take the last step, which needs no check."""
     xp, here = namespace(end.x), end.local
-    enough = xp.maximum(_NEGLIGIBLE, _ROUNDINGS * epsilon() * abs(here.value))
+    enough = xp.maximum(_NEGLIGIBLE, _ROUNDINGS * epsilon() * xp.abs(here.value))
     # With no model to predict the gain, the gradient itself must have vanished.
     steepness = _HOPELESS * (here.gradient**2 / (here.scale + 1)).sum(-1)
     left = xp.where(xp.isinf(end.gain) & (end.damping > _HOPELESS), steepness, end.gain)
     # On a flat ridge even a step that gains nothing may be long, and is not taken blindly.
-    is_short = abs(end.step).max(-1, initial=0) < xp.sqrt(end.tolerance).clip(1e-3)
+    is_short = xp.abs(end.step).max(-1, initial=0) < xp.sqrt(end.tolerance).clip(1e-3)
     x = select((end.gain < end.tolerance) & is_short, end.x + end.step, end.x)
     return Peak(x, here, end.gain, (left < enough) & xp.isfinite(here.value))
 
@@ -200,9 +200,9 @@ def _propose(here: Local, damping: Array) -> tuple[Array, Array, Array, Array]:
     gain = xp.where(definite[0], plain, xp.where(definite[1], level, np.inf))
     move, lean = solved[2, ..., 0], solved[2, ..., 1]
     on_saddle = ~definite[1] & (damped < 1e3 * tolerance())
-    push = xp.where(on_saddle, 1 / (abs(lean).max(-1) * (2 + 1e3 * damping)), 0.0)
+    push = xp.where(on_saddle, 1 / (xp.abs(lean).max(-1) * (2 + 1e3 * damping)), 0.0)
     step = unit * (move + push[..., None] * lean)
     longest = _LONGEST_STEP + 1e-3 / xp.maximum(damping, 1e-4)
-    shrink = xp.minimum(1.0, longest / abs(step).max(-1))
+    shrink = xp.minimum(1.0, longest / xp.abs(step).max(-1))
     promised = shrink * (2 - shrink) * damped + shrink**2 * damping * dot(move, move) / 2
     return shrink[..., None] * step, promised, gain, damping

@@ -36,7 +36,7 @@ CALIBRATION = critical_value(0.99) / critical_value(0.95)
 class _Quantities(NamedTuple):
     """Functions of the parameters, each on an unbounded scale."""
 
-    values: Callable[[Array], np.ndarray]  # of them all, with a row for each point
+    values: Callable[[Array], Array]  # of them all, with a row for each point
     local: Callable[[Array, np.ndarray], Local]  # of one for each point, by its index
     boxed: np.ndarray  # which are logits
 
@@ -118,7 +118,7 @@ def _extremes(surface: Surface, quantities: _Quantities, z: float) -> np.ndarray
         ends[pending] = np.maximum(found, ends[pending])
         inside = np.concatenate([points, peaks])
         reach = np.nan_to_num(quantities.values(inside)[:, indices] * signs, nan=-np.inf)
-        slack = 1e-6 * abs(np.nan_to_num(ends - reach[len(points)], posinf=0.0))
+        slack = 1e-6 * np.abs(np.nan_to_num(ends - reach[len(points)], posinf=0.0))
         points, pending = inside[reach.argmax(0)], reach.max(0) > ends + slack
         if not pending.any():
             break
@@ -130,22 +130,22 @@ class _Walks(NamedTuple):
 
     surface: Surface
     quantities: _Quantities
-    index: np.ndarray
+    which: np.ndarray
     sign: np.ndarray
-    top: float
+    top: Array
 
     def run(self, origin: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
         """Raise each quantity until the likelihood has fallen far enough, then close in on that.
 
         Returns the quantities there, and the last points inside.
         """
-        everyone, boxed = np.arange(len(origin)), self.quantities.boxed[self.index]
+        everyone, boxed = np.arange(len(origin)), self.quantities.boxed[self.which]
         here = self.surface.local(origin, _first(origin))
         inner = self._trial(0.0 * everyone, origin, here, self._quantity(origin, everyone).value)
         centre = np.where(boxed, np.clip(inner.value, -_LOGIT_LIMIT, _LOGIT_LIMIT), inner.value)
         slope = self._quantity(inner.start, everyone).gradient
         curvature, axes = np.linalg.eigh(np.nan_to_num(here.information, posinf=0.0, neginf=0.0))
-        unit = np.sqrt((dot(axes.mT, slope[:, None]) ** 2 / (abs(curvature) + 1)).sum(-1))
+        unit = np.sqrt((dot(axes.mT, slope[:, None]) ** 2 / (np.abs(curvature) + 1)).sum(-1))
         farthest = np.where(boxed, _LOGIT_LIMIT - centre, _OPEN_AFTER * np.sqrt(dot(slope, slope)))
         inner = inner._replace(value=centre, root=np.minimum(inner.root, z - 1e-9))
         outer = inner._replace(distance=inner.distance + np.inf, root=inner.distance + np.inf)
@@ -173,7 +173,7 @@ class _Walks(NamedTuple):
         unit: np.ndarray,
         x: Array,
     ) -> _Trial:
-        """Climb from x, with a spring at `distance` from each centre; `unit` is a standard error."""
+        """Climb from x, with a spring at `distance` from each centre; `unit` is one error."""
         anchor, stiffness = centre + distance, _STIFFNESS / unit**2
 
         def local(x: Array, job: Array) -> Local:
@@ -182,7 +182,9 @@ class _Walks(NamedTuple):
             force = stiffness[job] * stretch
             bend = stiffness[job, None, None] * slope[:, None] * slope[..., None]
             bend -= force[:, None, None] * held.information
-            spring = Local(-force * stretch / 2, -force[:, None] * slope, bend, abs(diagonal(bend)))
+            spring = Local(
+                -force * stretch / 2, -force[:, None] * slope, bend, np.abs(diagonal(bend))
+            )
             return self.surface.local(x, _first(x)).plus(spring)
 
         objective = Objective(local, self.surface.evaluations)
@@ -192,13 +194,13 @@ class _Walks(NamedTuple):
         return self._trial(distance, peak.x, peak.local._replace(value=height), value)
 
     def _quantity(self, x: Array, walks: np.ndarray) -> Local:
-        found, sign = self.quantities.local(x, self.index[walks]), self.sign[walks]
+        found, sign = self.quantities.local(x, self.which[walks]), self.sign[walks]
         return Local(*((sign * part.T).T for part in found))
 
     def _trial(self, distance: np.ndarray, x: Array, local: Local, value: Array) -> _Trial:
         fall = self.top - local.value
         root = np.where(np.isnan(fall), np.inf, np.sqrt(2 * np.maximum(fall, 0)))
-        is_loose = abs(diagonal(local.information)) < _NO_CURVATURE
+        is_loose = np.abs(diagonal(local.information)) < _NO_CURVATURE
         start = np.where(is_loose, np.clip(x, -_PULLED_IN, _PULLED_IN), x)
         return _Trial(distance, root, np.asarray(value), np.asarray(x), start)
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxmix._engine.boundary import run
 from jaxmix._engine.estimator import Estimate, Resampled, is_solved
 from jaxmix._engine.route import host
+from jaxmix._model.arrays import Array
 from jaxmix._model.constraints import flatten
 
 

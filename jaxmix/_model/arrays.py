@@ -74,6 +74,15 @@ def compiled(*static: int) -> Callable[[Function], Function]:
     return decorate
 
 
+def remembered(function: Function) -> Function:
+    """Cache a function that returns a NumPy array, and hand out a new view of it each time.
+
+    JAX 0.10 remembers the precision in which it first met an array, even after that has changed.
+    """
+    cached = functools.lru_cache(maxsize=256)(function)
+    return cast(Function, functools.wraps(function)(lambda *args: cached(*args).view()))
+
+
 def constant(tree: Tree) -> Tree:
     """The same values, with no derivative."""
     return jax.tree.map(lambda a: lax.stop_gradient(a) if namespace(a) is jnp else a, tree)
@@ -96,7 +105,7 @@ def join(trees: list[Tree], axis: int = 0) -> Tree:
     return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves, axis), *trees)
 
 
-def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
+def select(condition: Any, chosen: Tree | float, other: Tree | float) -> Tree:
     """`where` over two trees, with the condition on their leading axes."""
 
     def choose(a: Array, b: Array) -> Array:

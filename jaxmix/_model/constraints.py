@@ -4,7 +4,6 @@ A parameter's *link* is its value on the unconstrained scale: itself, its log or
 Everything here accepts leading axes, in NumPy or in JAX.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix._model.arrays import Array, namespace, sigmoid, softmax
+from jaxmix._model.arrays import Array, namespace, remembered, sigmoid, softmax
 from jaxmix._model.numerics import LOG_ZERO
 
 Bounds = tuple[float, float]
@@ -77,12 +76,12 @@ class Block:
     @property
     def is_free(self) -> np.ndarray:
         """Which flat entries are not held."""
-        return _layout(self)[0]
+        return _is_free(self)
 
     @property
     def design(self) -> np.ndarray:
         """The 0/1 matrix that spreads the free coordinates over the entries."""
-        return _layout(self)[1]
+        return _design(self)
 
     @property
     def varies(self) -> np.ndarray:
@@ -183,13 +182,14 @@ class Space:
         return params
 
 
-@functools.lru_cache(maxsize=256)
-def _layout(block: Block) -> tuple[np.ndarray, np.ndarray]:
-    is_free = ~np.isin(np.arange(math.prod(block.shape)), block.held)
-    design = np.eye(is_free.size)[:, is_free]
+@remembered
+def _is_free(block: Block) -> np.ndarray:
+    return ~np.isin(np.arange(math.prod(block.shape)), block.held)
+
+
+@remembered
+def _design(block: Block) -> np.ndarray:
+    columns = np.eye(block.is_free.size)[:, block.is_free]
     if block.simplex:
-        design = design[:, :-1]
-    elif block.shared and design.size:
-        design = design.sum(1, keepdims=True)
-    is_free.flags.writeable = design.flags.writeable = False
-    return is_free, design
+        return columns[:, :-1]
+    return columns.sum(1, keepdims=True) if block.shared and columns.size else columns

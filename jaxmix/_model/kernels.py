@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmix._model.arrays import Array, Result, Tree, join, namespace, take
+from jaxmix._model.arrays import Array, Result, join, namespace, take
 from jaxmix._model.constraints import Params, link_slope
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.tails import log_interval, log_tail
@@ -81,7 +81,7 @@ def side_terms(
     values, count = [params[name] for name in family.constraints], len(family.constraints)
     kernel = _Kernel(family, side, 0 if side == "at" else reach, order)
     if namespace(*values, *ends) is np:
-        found = _in_tiles(kernel, values, ends)
+        found = _in_tiles(kernel, values, list(map(np.asarray, ends)))
     else:
         leading = np.broadcast_shapes(values[0].shape[:-1], ends[0].shape[:-1])
         function: Callable[..., Any] = functools.partial(_derivatives, kernel)
@@ -92,7 +92,7 @@ def side_terms(
 
 
 def for_each(
-    function: Callable[[Family, Tree], Result], family: Family, inputs: Tree, tile: int = 256
+    function: Callable[[Family, Any], Result], family: Family, inputs: object, tile: int = 256
 ) -> Result:
     """A JAX function of a family that treats the entries of a first axis one by one."""
     leaves = jax.tree.leaves(inputs)
@@ -113,19 +113,19 @@ def _with_leading(leading: tuple[int, ...], array: Array) -> Array:
     return jnp.broadcast_to(array, (*leading, array.shape[-1]))
 
 
-def _derivatives(kernel: _Kernel, values: list[Array], ends: list[Array]) -> list[Array]:
+def _derivatives(kernel: _Kernel, values: list[jax.Array], ends: list[jax.Array]) -> list[Array]:
     """The arrays of `LogProbs`, in a list, for one set of components and one set of rows."""
     family, side, reach, order = kernel
 
-    def log_probability(values: list[Array]) -> Array:
+    def log_probability(values: list[jax.Array]) -> Array:
         columns = {name: v[:, None] for name, v in zip(family.constraints, values, strict=True)}
         if side == "at":
-            return family.log_prob(columns, *ends)
+            return family.log_prob(columns, ends[0])
         if side == "between":
-            return log_interval(family, columns, *ends, reach)
-        return log_tail(family, columns, *ends, reach, upper=side == "above")
+            return log_interval(family, columns, ends[0], ends[1], reach)
+        return log_tail(family, columns, ends[0], reach, upper=side == "above")
 
-    def along(direction: Array, function: Callable[[Any], Any], values: list[Array]) -> Any:
+    def along(direction: Array, function: Callable[[Any], Any], values: list[jax.Array]) -> Any:
         ranges = enumerate(zip(values, family.constraints.values(), strict=True))
         tangents = [direction[i] * link_slope(value, bounds) for i, (value, bounds) in ranges]
         return jax.jvp(function, (values,), (tangents,))

@@ -137,7 +137,7 @@ def _fields(value: Any) -> dict[str, Any]:
         return own_settings(value)
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return value._asdict() if isinstance(value, tuple) else vars(value)
+    return value._asdict() if hasattr(value, "_asdict") else vars(value)
 
 
 class _Reader:

@@ -97,7 +97,7 @@ def _supply(family: Family | None, node: dict[str, Any]) -> Family:
 
 
 def _probe(family: Family) -> list[float | None]:
-    """Log densities at a few arbitrary parameters and values, which tell one family from another."""
+    """Log densities at a few arbitrary parameters and values, which tell families apart."""
     steps = np.array([-1.3, -0.4, 0.6, 2.1])
     x = (
         family.support[0] + np.arange(4.0) ** 2

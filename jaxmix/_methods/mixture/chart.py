@@ -6,7 +6,6 @@ carries them back to its own coordinates x, which leave out what is held or shar
 """
 
 import dataclasses
-import functools
 from typing import Self
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 
 from jaxmix._engine.estimator import static
 from jaxmix._engine.newton import Local
-from jaxmix._model.arrays import Array, dot, namespace, product
+from jaxmix._model.arrays import Array, dot, namespace, product, remembered
 from jaxmix._model.constraints import REAL, Block, Params, Space, link_slope, unconstrain
 from jaxmix._model.families.base import Family
 
@@ -91,7 +90,8 @@ class Chart:
 
     def _jacobian(self, params: Params) -> tuple[Array, Array]:
         """That of the component coordinates, transposed; and the free weights' mean slope."""
-        design, on_weights = _design(self.space)
+        table = _design(self.space)
+        design, on_weights = table[:-1], table[-1]
         shares = params["weight"] * self.space["weight"].is_free
         shares /= shares.sum(-1, keepdims=True) + 1e-30
         pull = dot(shares[:, None], design[:, : shares.shape[-1]])
@@ -103,12 +103,12 @@ def is_location(family: Family, block: Block) -> bool:
     return block.bounds == REAL and family.support == REAL
 
 
-@functools.lru_cache(maxsize=64)
-def _design(space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """Which component coordinates each coordinate moves, and which are free log weights."""
+@remembered
+def _design(space: Space) -> np.ndarray:
+    """Which component coordinates each coordinate moves; and last, which are free log weights."""
     free = space["weight"].is_free
-    design = np.zeros((space.size, len(space.blocks), free.size))
+    design = np.zeros((space.size + 1, len(space.blocks), free.size))
     for row, (block, part) in enumerate(space.slices()):
         design[part, row, : block.shape[0]] = block.design.T
-    width = len(space.blocks) * free.size
-    return design.reshape(space.size, width), np.pad(free, (0, width - free.size)).astype(float)
+    design[-1, 0] = free
+    return design.reshape(space.size + 1, -1)

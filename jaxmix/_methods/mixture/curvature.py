@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._engine.newton import Local
-from jaxmix._model.arrays import Array, constant, dot, namespace
+from jaxmix._model.arrays import Array, constant, dot, namespace, remembered
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import row_terms
 from jaxmix._model.families.base import Family
@@ -46,7 +46,7 @@ def louis(weight: Array, terms: LogProbs, frequencies: Array) -> Local:
 
 
 def log_weights(weight: Array) -> Array:
-    """The logs, kept finite so that a weight which has underflowed leaves the other derivatives usable."""
+    """The logs, kept finite so that a weight which underflows spoils no derivative."""
     xp = namespace(weight)
     return xp.log(xp.maximum(weight, xp.finfo(weight.dtype).tiny))
 
@@ -69,16 +69,16 @@ def posterior(terms: Array, log: Callable[[Array], Array]) -> tuple[Array, Array
 
 def own_blocks(sums: Array, count: int, k: int) -> Array:
     """The matrix that joins each component's coordinates to its own, from the distinct entries."""
-    place, is_own = _own_places(count, k)
-    return namespace(sums).where(is_own, sums[:, place], 0.0)
+    places = _own_places(count, k)
+    return namespace(sums).where(places >= 0, sums[:, places.clip(0)], 0.0)
 
 
-@functools.cache
-def _own_places(count: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+@remembered
+def _own_places(count: int, k: int) -> np.ndarray:
     """The entries run through the log weight with each coordinate, and then through `pairs`."""
     entry = np.zeros((count + 1, count + 1), dtype=int)
     entry[0] = entry[:, 0] = np.arange(count + 1)
     for position, (a, b) in enumerate(pairs(count), count + 1):
         entry[a + 1, b + 1] = entry[b + 1, a + 1] = position
     place = np.kron(entry * k, np.ones((k, k), dtype=int)) + np.tile(np.arange(k), count + 1)
-    return place, np.tile(np.eye(k, dtype=bool), (count + 1, count + 1))
+    return np.where(np.tile(np.eye(k, dtype=bool), (count + 1, count + 1)), place, -1)

@@ -21,28 +21,30 @@ _COINCIDENT = 0.03  # in chart units, where an ascent along the ridge between tw
 
 def are_merged(chart: Chart, params: Params, sd: Array) -> Array:
     """Whether two components coincide, for data whose spread is `sd`."""
-    family, close = chart.family, True
+    family, xp, apart = chart.family, namespace(sd), []
     for name, bounds in family.constraints.items():
         links = unconstrain(params[name], bounds)
         links = links / sd[:, None] if is_location(family, chart.space[name]) else links
-        close = close & (abs(links[:, None] - links[..., None]) < _COINCIDENT)
+        apart.append(xp.abs(links[:, None] - links[..., None]))
+    close = xp.stack(apart).max(0) < _COINCIDENT
     return (close & ~np.eye(links.shape[-1], dtype=bool)).any((1, 2))
 
 
 def could_be_one(family: Family, space: Space, table: Table) -> bool:
-    """Whether nothing but the data sets the components apart: no label, held value or point mass."""
+    """Whether only the data set the components apart: no label, held value or point mass."""
     is_plain = space["weight"].shape == space[spread_of(family)].shape != (1,)
     return is_plain and not (table.is_labelled or any(block.held for block in space.blocks))
 
 
 def one_component(model: Model, centre: Params) -> Array:
     """The log-likelihood of the one component `centre`."""
-    xp, total = namespace(model.chart.unit), 0.0
+    xp = namespace(model.chart.unit)
+    total = xp.zeros(len(model.chart.unit))
     params = {name: value[:, None] for name, value in centre.items()}
     for rows, sign in model.table.signed:
         terms = family_terms(model.chart.family, params, rows, model.reach, 0).value[:, 0]
         total = total + sign * dot(xp.where(rows.weights > 0, terms, 0.0), rows.weights)
-    return xp.asarray(total)
+    return total
 
 
 def one_component_by_moments(family: Family, points: Points, centre: Params) -> Array:

@@ -93,12 +93,12 @@ class Standing(NamedTuple):
 
 def contenders(standing: Standing, peaks: Peak, made: Array) -> tuple[Array, Array]:
     """Which of a round's peaks (sets, starts) could take the lead, and which repeat another."""
-    value, summit = peaks.local.value, standing.summit[:, None]
+    xp, value, summit = namespace(made), peaks.local.value, standing.summit[:, None]
     merit, order = _merit(value, peaks.converged), np.arange(value.shape[1])
-    is_old = heads_for(summit, value, peaks.gain) | (abs(value - summit) < SAME_HEIGHT)
+    is_old = heads_for(summit, value, peaks.gain) | (xp.abs(value - summit) < SAME_HEIGHT)
     ahead = merit[:, None] - merit[..., None]
     ahead = (ahead > 0) | ((ahead == 0) & (order < order[:, None]))
-    alike = abs(value[:, None] - value[..., None]) < SAME_HEIGHT
+    alike = xp.abs(value[:, None] - value[..., None]) < SAME_HEIGHT
     is_twin = (alike & ahead & made[:, None]).any(-1)
     incumbent = _merit(summit, standing.best.peak.converged[:, None])
     may_lead = select(is_old, merit > incumbent + _TIE, value > standing.record[:, None] - CLOSE)
@@ -121,8 +121,8 @@ def rank(standing: Standing, new: Found, made: Array, weighed: Array, repeats: A
     )
     best = _highest(standing.best, new, select(has_sound, sound, fallback), SAME_HEIGHT, incumbent)
     summit = select(best.evidence.spike, -np.inf, best.peak.local.value)
-    advanced = ~best.evidence.spike & ~(abs(summit - standing.summit) < SAME_HEIGHT)
-    reached = abs(value - summit[:, None]) < SAME_HEIGHT
+    advanced = ~best.evidence.spike & ~(xp.abs(summit - standing.summit) < SAME_HEIGHT)
+    reached = xp.abs(value - summit[:, None]) < SAME_HEIGHT
     reached |= heads_for(summit[:, None], value, new.peak.gain)
 
     lost = select(made & ~(repeats | reached | new.evidence.spike), new.height, -np.inf)
@@ -192,7 +192,7 @@ def _highest(
 def _highest_distinct(points: Array, heights: Array) -> tuple[Array, Array]:
     xp, count = namespace(heights), heights.shape[-1]
     heights = xp.where(heights == heights, heights, -np.inf)
-    alike = abs(heights[:, None] - heights[..., None]) <= _DISTINCT
+    alike = xp.abs(heights[:, None] - heights[..., None]) <= _DISTINCT
     heights = xp.where((alike & np.tri(count, k=-1, dtype=bool)).any(-1), -np.inf, heights)
     top = np.arange(len(heights))[:, None], xp.argsort(-heights, axis=-1, stable=True)[:, :RIVALS]
     return jax.tree.map(lambda a: a[top], (points, heights))

@@ -150,7 +150,7 @@ class Round(NamedTuple):
         found = self.tables.each_wanted(
             wanted, _weigh, model, (self.owner, peaks.x), evidence.ample(weight)
         )
-        has_collapsed = ((abs(peaks.x) > COLLAPSED) & model.spreads).any(-1)
+        has_collapsed = ((namespace(wanted).abs(peaks.x) > COLLAPSED) & model.spreads).any(-1)
         return found._replace(spike=found.spike | has_collapsed)
 
     def _warm_up(self, thin: Tables, starts: Array) -> tuple[Array, Array, Array]:
@@ -166,11 +166,13 @@ class Round(NamedTuple):
         goals = {"owner": self.owner[:, :1], "done": ~wanted, "tolerance": _ROUGH_GAIN}
         limits = np.full(starts.shape[-1], _ROUGH_REACH)
         rough = thin.climb(points, np.where(order == 0, CONFIDENT, CAUTIOUS), limits, **goals)
-        trusted = (rough.gain < _ROUGH_GAIN) & (abs(rough.x) < _ROUGH_REACH).all(-1)
+        trusted = (rough.gain < _ROUGH_GAIN) & (np.abs(rough.x) < _ROUGH_REACH).all(-1)
         # The best peak may rest on a detail, which the thinned rows do not have.
-        trusted[:, 0] &= abs(rough.x[:, 0] - points[:, 0]).max(-1, initial=0) < 0.1
+        trusted[:, 0] &= np.abs(rough.x[:, 0] - points[:, 0]).max(-1, initial=0) < 0.1
         height = np.where(trusted, rough.local.value + rough.gain, np.nan)
-        alike = (abs(height[:, None] - height[..., None]) < SAME_HEIGHT) | (order == order[:, None])
+        alike = (np.abs(height[:, None] - height[..., None]) < SAME_HEIGHT) | (
+            order == order[:, None]
+        )
         starts, damping = select(trusted, rough.x, points), np.where(trusted, CONFIDENT, CAUTIOUS)
         return take((starts, damping, alike.argmax(-1)), np.s_[:, 1:])
 

@@ -60,7 +60,8 @@ class Search(NamedTuple):
                     standing = put(standing, sets, part)
                 left = np.maximum(self._wanted(part) - part.n_starts, 0)
                 counts[sets] = np.minimum(left, part.n_starts.clip(_SHORTEST_ROUND, _LONGEST_ROUND))
-                show(standing.n_starts.sum(), standing.n_starts.sum() + left.sum())
+                done = int(standing.n_starts.sum())
+                show(done, done + left.sum())
         return standing
 
     def _wanted(self, standing: Standing) -> Array:
@@ -99,5 +100,5 @@ class Search(NamedTuple):
 
 
 def _vagueness(peak: Peak) -> Array:
-    variance = abs(diagonal(inverse_information(peak.local)))
-    return namespace(variance).sqrt(variance.max(-1, initial=0))
+    xp, variance = namespace(peak.x), diagonal(inverse_information(peak.local))
+    return xp.sqrt(xp.abs(variance).max(-1, initial=0))

@@ -15,7 +15,7 @@ from jaxmix._methods.mixture.chart import Chart, is_location
 from jaxmix._methods.mixture.misfit import expected, log_joint
 from jaxmix._methods.mixture.points import Points, Seen, ranks
 from jaxmix._methods.mixture.rough import from_shares
-from jaxmix._model.arrays import Array, namespace, select, update
+from jaxmix._model.arrays import Array, namespace, remembered, select, update
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, spread_of
 
@@ -81,8 +81,8 @@ def make_starts(
     x = chart.unconstrain(params)
     # A location may lie far out, and a spread may be tiny, for a distant or a narrow group.
     roams = [is_location(family, b) or b.name == _free_spread(family) for b in space.blocks]
-    roams = np.repeat(roams, [block.design.shape[1] for block in space.blocks])
-    return xp.where(roams, x, xp.clip(x, -_FARTHEST, _FARTHEST))
+    sizes = [block.design.shape[1] for block in space.blocks]
+    return xp.where(np.repeat(roams, sizes), x, xp.clip(x, -_FARTHEST, _FARTHEST))
 
 
 def _free_spread(family: Family) -> str | None:
@@ -129,7 +129,7 @@ def _within(move: _Move) -> Array:
     width = 0.03 + 0.9 * choices.width**2  # short runs are the more common
     start = xp.clip(1.6 * choices.place - 0.3, 0.0, 1.0) * (1 - width)  # and so are the ends
     run = (rank >= start) & (rank <= start + width)
-    tails = abs(rank - 0.5) > (1 - width) / 2
+    tails = xp.abs(rank - 0.5) > (1 - width) / 2
     return 0.9 * inside * xp.where(choices.tails < 0.2, tails, run)
 
 
@@ -172,7 +172,7 @@ def _quasi_random(number: Array, seed: Array, size: int) -> Array:
     return (0.5 + number[:, None] * steps + seed[:, None] * steps[::-1] ** 2) % 1
 
 
-@functools.cache
+@remembered
 def _irrational(size: int) -> np.ndarray:
     primes = [p for p in range(2, 400) if all(p % q for q in range(2, p))]
     return np.sqrt(primes[:size]) % 1
