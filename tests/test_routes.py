@@ -67,7 +67,7 @@ def test_the_route_follows_the_size_of_the_work_and_the_count_of_calls():
     assert Demand(1000).route(small).device is not None
     assert Demand(400, earlier_sets=800, earlier_calls=2).route(small).device is not None
     devices = [route.demand("a kind of work", 1).route(1).device for _ in range(150)]
-    assert devices[:100] == [None] * 100 and None not in devices[100:]
+    assert devices[:40] == [None] * 40 and None not in devices[40:]
 
 
 def hard_sets(count, n):

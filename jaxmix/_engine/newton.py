@@ -136,7 +136,9 @@ def advance(state: Ascent, new: Local, limits: Any) -> Ascent:
     rise = new.value - state.local.value
     finite = xp.isfinite((new.information.sum(-1) + new.gradient + new.scale).sum(-1))
     accepted = (rise > -noise) & finite
-    x, here = select(accepted, (state.x + state.step, new), (state.x, state.local))
+    x, here = state.x + state.step, new
+    if xp is jnp or not accepted.all():
+        x, here = select(accepted, (x, here), (state.x, state.local))
     delivered = (rise + noise) / (state.promised + noise)
     factor = xp.where(delivered > _FAIR_STEP, _AFTER_FAIR, _AFTER_POOR)
     factor = xp.where(passes == 1, 1.0, xp.where(delivered > _GOOD_STEP, _AFTER_GOOD, factor))

@@ -22,7 +22,7 @@ Device: TypeAlias = Any  # jax.Device, which type checkers cannot see as a class
 # Work is counted in evaluations of one component at one row. NumPy does this many in about a
 # second. Compiling takes a few, but whoever asks for so much once will usually ask again.
 WORTH_COMPILING = 2e7
-_FREQUENT = 100  # calls, after which even small work has lost that much to NumPy's overhead
+_FREQUENT = 40  # calls, after which even small work has lost that much to NumPy's overhead
 MEMORY_BUDGET = 2**30  # bytes of temporaries in one call on an accelerator
 _CACHE_LINE = 64  # bytes
 
@@ -66,8 +66,8 @@ class Route(NamedTuple):
 
     def place(self, stack: Tree) -> Tree:
         """A stack of data sets, ready for this route's programs."""
-        if self.device is None:
-            return stack
+        if self.device is None or (self.sets == 1 and not self.is_wide):
+            return stack  # one set costs less to send with each call than to place
         count = len(jax.tree.leaves(stack)[0])
         size = max(self.sets, _power_above(count))
         return jax.device_put(jax.tree.map(lambda leaf: pad_stack(leaf, size), stack), self.device)

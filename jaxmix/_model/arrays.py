@@ -85,6 +85,8 @@ def remembered(function: Function) -> Function:
 
 def constant(tree: Tree) -> Tree:
     """The same values, with no derivative."""
+    if isinstance(tree, np.ndarray):
+        return cast(Tree, tree)
     return jax.tree.map(lambda a: lax.stop_gradient(a) if namespace(a) is jnp else a, tree)
 
 
@@ -108,10 +110,13 @@ def join(trees: list[Tree], axis: int = 0) -> Tree:
 def select(condition: Any, chosen: Tree | float, other: Tree | float) -> Tree:
     """`where` over two trees, with the condition on their leading axes."""
 
-    def choose(a: Array, b: Array) -> Array:
-        trailing = max(np.ndim(a), np.ndim(b)) - condition.ndim
-        return namespace(condition, a, b).where(condition[(..., *[None] * trailing)], a, b)
+    def choose(a: Any, b: Any) -> Array:
+        trailing = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - condition.ndim
+        where = namespace(condition, a, b).where
+        return where(condition.reshape(condition.shape + (1,) * trailing), a, b)
 
+    if isinstance(chosen, np.ndarray | float):  # no tree to walk
+        return cast(Tree, choose(chosen, other))
     return jax.tree.map(choose, chosen, other)
 
 

@@ -4,6 +4,7 @@ A parameter's *link* is its value on the unconstrained scale: itself, its log or
 Everything here accepts leading axes, in NumPy or in JAX.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -73,7 +74,7 @@ class Block:
     shared: bool = False
     held: tuple[int, ...] = ()
 
-    @property
+    @functools.cached_property
     def is_free(self) -> np.ndarray:
         """Which flat entries are not held."""
         return _is_free(self)
@@ -83,10 +84,15 @@ class Block:
         """The 0/1 matrix that spreads the free coordinates over the entries."""
         return _design(self)
 
+    @functools.cached_property
+    def size(self) -> int:
+        """The number of free coordinates."""
+        return self.design.shape[1]
+
     @property
     def varies(self) -> np.ndarray:
         """Which flat entries are estimated: a lone free weight is not."""
-        return self.is_free & (self.design.size > 0)
+        return self.is_free & (self.size > 0)
 
     @property
     def middle(self) -> float:
@@ -110,7 +116,7 @@ class Space:
     @property
     def size(self) -> int:
         """The number of free parameters."""
-        return sum(block.design.shape[1] for block in self.blocks)
+        return sum(block.size for block in self.blocks)
 
     @property
     def sorted_blocks(self) -> list[Block]:
@@ -126,7 +132,7 @@ class Space:
         """Each block with its part of the unconstrained vector."""
         start = 0
         for block in self.blocks:
-            stop = start + block.design.shape[1]
+            stop = start + block.size
             yield block, slice(start, stop)
             start = stop
 

@@ -61,6 +61,7 @@ class _Kernel(NamedTuple):
         return 1 + count * (self.order > 0) + len(pairs(count)) * (self.order > 1)
 
 
+@functools.cache
 def pairs(count: int) -> list[tuple[int, int]]:
     """The distinct second derivatives in `count` parameters, the unmixed ones first."""
     return [*((i, i) for i in range(count)), *itertools.combinations(range(count), 2)]

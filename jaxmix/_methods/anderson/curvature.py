@@ -11,7 +11,7 @@ from jaxmix._methods.anderson.loops import by_class_pairs, sum_rows
 from jaxmix._methods.anderson.standardised import Design
 from jaxmix._model.arrays import Array, constant, namespace
 
-_SIGNS = np.array([-1, 1])  # in the information, of a row's own posterior and of the pooled one
+_SIGNS = (-1, 1)  # in the information, of a row's own posterior and of the pooled one
 
 
 class Expansion(NamedTuple):
@@ -55,7 +55,7 @@ def expand(point: Point, rows: Rows) -> Expansion:
         odds = xp.exp(logits - top[..., None, :])
         totals = odds.sum(-2)
         own, pooled = posteriors = odds / totals[..., None, :]
-        signs = _SIGNS.reshape(2, *[1] * len(leading), 1)
+        signs = np.reshape(_SIGNS, (2, *[1] * len(leading), 1))
 
         def blocks(s: int, t: int) -> tuple[Array, Array]:
             bends = posteriors[..., s, :] * ((s == t) - posteriors[..., t, :]) * weights * signs

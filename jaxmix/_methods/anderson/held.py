@@ -13,7 +13,7 @@ from jaxmix._model.arrays import Array
 
 # Far from the estimate, flatter slopes than its own may lead to a higher peak. So these multiples
 # of its coordinates are tried as well.
-_FLATTER = np.array([0.0, 0.1, 0.4])
+_FLATTER = (0.0, 0.1, 0.4)
 _CLEARLY_INSIDE = 0.01  # in deviance; a walk finds its own end more closely than this
 _PRECISION = 1e-7  # of an end
 
@@ -57,7 +57,9 @@ def _deviances(profile: Profile, best: Array, weights: np.ndarray) -> np.ndarray
     chart = profile.chart
     log_weight, coef = chart.unpack(best)
     log_weight = np.maximum(log_weight, LEAST_LOG_WEIGHT)
-    starts = [chart.pack(log_weight, a * coef) for a in np.append(_FLATTER / chart.unit, 1.0)]
+    starts = [
+        chart.pack(log_weight, a * coef) for a in np.append(np.array(_FLATTER) / chart.unit, 1.0)
+    ]
 
     def local(x: Array, owner: Array) -> Local:
         return profile._replace(held=weights[owner]).local(x)

@@ -40,7 +40,7 @@ class Chart:
             link = 0 * sd if block.simplex else unconstrain(centre[block.name], block.bounds)
             origin.append(link)
             unit.append(sd if is_location(family, block) else xp.ones_like(sd))
-        blocks = np.repeat(np.arange(len(origin)), [b.design.shape[1] for b in space.blocks])
+        blocks = np.repeat(np.arange(len(origin)), [b.size for b in space.blocks])
         held = {
             n: xp.broadcast_to(xp.asarray(v, float), (len(sd), len(v))) for n, v in held.items()
         }

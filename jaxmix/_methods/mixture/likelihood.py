@@ -51,7 +51,7 @@ class Model:
         """Which coordinates are spreads that could collapse."""
         family, space = self.chart.family, self.chart.space
         possible = self.table.exact is not None and collapsible(family, space).any()
-        marks = [np.full(b.design.shape[1], b.name == spread_of(family)) for b in space.blocks]
+        marks = [np.full(b.size, b.name == spread_of(family)) for b in space.blocks]
         return np.concatenate(marks) & possible
 
     def value(self, x: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import to_numbers, whole_number
 from jaxmix._model.constraints import UNIT, Block, Params, Space
 from jaxmix._model.families.base import Family, check_family
-from jaxmix._model.families.settings import sealed
+from jaxmix._model.families.settings import kept
 
 MAX_COMPONENTS = 50
 
@@ -32,7 +32,7 @@ def configure(
     penalty: Any = 0.0,
 ) -> Mixture:
     """The estimator for the options of `jaxmix.fit`."""
-    family = sealed(check_family(family))
+    family = kept(check_family(family))
     k = whole_number("n_components", n_components, 1, MAX_COMPONENTS)
     if cure and family.discrete:
         raise ValueError(f"cure=True needs a lifetime family, not {family!r}")
@@ -110,6 +110,8 @@ def _check_names(option: str, names: Iterable[str], known: list[str]) -> None:
 def _entries(option: str, block: Block, given: Any) -> tuple[Any, tuple[int, ...]]:
     """An array with NaN for each None, and the positions that were given."""
     [size], subject = block.shape, f"{option}[{block.name!r}]"
+    if given is None:
+        return np.full(size, np.nan), ()
     is_list = isinstance(given, list | tuple) or np.ndim(given) > 0
     entries = list(given) if is_list else [given] * size
     if len(entries) != size:

@@ -27,6 +27,7 @@ from jaxmix._methods.mixture.sketch import thinned
 from jaxmix._methods.mixture.starts import make_starts
 from jaxmix._model.arrays import Array, Result, compiled, join, namespace, select, take, update
 from jaxmix._model.constraints import Params
+from jaxmix._model.table import Table, pad
 
 # A start whose every component is broad *warms up* on a thinned table, which has several rows for
 # each. It stops there at this gain. Beyond this distance from the origin a small group may have
@@ -62,7 +63,13 @@ class Tables:
         if table is None:
             return None
         points = points_of(self.model.chart.family, table)
-        return Tables(dataclasses.replace(self.model, table=table), points, self.route)
+        thin = Tables(dataclasses.replace(self.model, table=table), points, self.route)
+        if self.route.device is not None and self.route.sets == 1:
+            # For one data set, padding costs less than compiling a second program would.
+            pairs = zip(table, self.model.table, strict=True)
+            table = Table(*(rows and pad(rows, full.lower.shape[-1]) for rows, full in pairs))
+            thin.objective = dataclasses.replace(self.model, table=table).objective(self.route)
+        return thin
 
     def each(self, function: Callable[..., Result], sets: object, *jobs: Any) -> Result:
         """`side_by_side` for work that reads the rows once, which a CPU leaves to NumPy."""

@@ -81,7 +81,7 @@ def make_starts(
     x = chart.unconstrain(params)
     # A location may lie far out, and a spread may be tiny, for a distant or a narrow group.
     roams = [is_location(family, b) or b.name == _free_spread(family) for b in space.blocks]
-    sizes = [block.design.shape[1] for block in space.blocks]
+    sizes = [block.size for block in space.blocks]
     return xp.where(np.repeat(roams, sizes), x, xp.clip(x, -_FARTHEST, _FARTHEST))
 
 

@@ -6,6 +6,7 @@ it is given only sealed copies, which are equal only if they compute the same th
 
 import contextlib
 import copy
+import functools
 import hashlib
 import sys
 import types
@@ -73,6 +74,18 @@ def sealed(original: C) -> C:
             cell.cell_contents = copies.get(id(cell.cell_contents), cell.cell_contents)
     vars(copies[id(original)])[_SEAL] = Seal(type(original))
     return copies[id(original)]
+
+
+def kept(original: C) -> C:
+    """`sealed`, for a copy that stays inside the package. A class with no settings needs only one."""
+    kind: Any = type(original)
+    is_bare = kind.__module__.startswith("jaxmix.") and not vars(original)
+    return _bare(kind) if is_bare else sealed(original)
+
+
+@functools.cache
+def _bare(kind: type[C]) -> C:
+    return sealed(object.__new__(kind))
 
 
 class Seal:
