@@ -9,17 +9,15 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
-import jax.scipy.special
 import numpy as np
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.route import host
-from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._front.cohen_fit import CohenFit
 from jaxmix._methods.base import as_datasets
-from jaxmix._methods.cohen.algebra import is_bimodal
 from jaxmix._methods.cohen.conditional import Conditional, score_curve
-from jaxmix._methods.cohen.matching import CASES, Matching
+from jaxmix._methods.cohen.estimator import CASES
+from jaxmix._methods.cohen.matching import Matching
 from jaxmix._methods.moments import flag_option, number_option
 from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import Fault, raise_first, to_numbers
@@ -34,108 +32,6 @@ __all__ = [
     "moments",
     "moments_many",
 ]
-
-_is_bimodal = jax.jit(is_bimodal)
-
-
-class CohenFit(MixtureFit):
-    """Two normals by one of Cohen's estimators, with sandwich standard errors."""
-
-    @property
-    def r(self) -> Any:
-        """The sum of the two means, less twice the sample mean."""
-        return self._extra("r")
-
-    @property
-    def case(self) -> Any:
-        """The case that was fitted; "normal" if `case="auto"` found no mixture.
-
-        Under a transformation it is a position in ("general", "equal_sd", "symmetric",
-        "equal_mean", "normal").
-        """
-        code = self._estimate.extras.get("case", np.full(np.shape(self._estimate.status), -1))
-        if is_traced(code):
-            return code
-        names = np.array([*CASES, ""])[np.asarray(code)]
-        return names if names.ndim else str(names)
-
-    @property
-    def n_params(self) -> Any:
-        """The number of parameters estimated, which depends on the case."""
-        count = self._extra("n_params")
-        return int(count) if isinstance(count, np.integer) else count
-
-    @property
-    def roots(self) -> dict[str, Any]:
-        """Every admissible solution of the five moment equations, the chosen one first.
-
-        The keys are "r", "weight", "mean", "sd" and "sixth_moment", with a row per solution.
-        In a batch or under a transformation, rows of NaN pad them to one length.
-        """
-        if "roots" not in self._estimate.extras:
-            raise AttributeError("only the five-moment estimator has roots to report")
-        return dict(self._extra("roots"))
-
-    @property
-    def bimodal(self) -> Any:
-        """Whether the fitted density has two modes."""
-        return self._apply(lambda params, _: _is_bimodal(params))
-
-    @property
-    def expected(self) -> Any:
-        """The expected count in each bin of grouped data."""
-        return self._extra("expected")
-
-    @property
-    def chi2(self) -> Any:
-        """Chi-square for grouped data, the end bins pooled until each holds 5; otherwise NaN."""
-        return self._extra("chi2")
-
-    @property
-    def dof(self) -> Any:
-        """The degrees of freedom of `chi2`."""
-        return self._extra("dof")
-
-    @property
-    def pvalue(self) -> Any:
-        """The P value of `chi2`; NaN if no degree of freedom is left."""
-
-        def tail(chi2: Any, dof: Any) -> Any:
-            shape = jax.numpy.where(dof > 0, jax.lax.stop_gradient(dof) / 2, np.nan)
-            return jax.scipy.special.gammaincc(shape, chi2 / 2)
-
-        return evaluate(tail, self.chi2, self.dof)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw Cohen's curve in r with the estimate marked, and return the matplotlib axes.
-
-        The curve is chi-square for `min_chi2`, and otherwise the conditional log-likelihood.
-        The symmetric cases are not on it, and are drawn as any other mixture is.
-        """
-        from jaxmix._front.plots.cohen import draw
-
-        estimator, estimate, data = self._problem("a plot", solved=False)
-        if self.case not in CASES[:2]:
-            return super().plot(ax)
-        return draw(estimator, estimate, data, self._title(), ax)
-
-    def _title(self) -> str:
-        estimator = self._estimator
-        if isinstance(estimator, Matching):
-            case = estimator.case if self._is_batch else self.case or estimator.case
-            return f"Two normals by moments ({case})"
-        method = "minimum chi-square" if estimator.by_chi2 else "maximum likelihood"
-        return f"Two normals by conditional {method}"
-
-    def _facts(self) -> list[str]:
-        if np.isnan(self.r):
-            return []
-        facts = [*super()._facts(), f"r = {self.r:.6g}, {'bi' if self.bimodal else 'uni'}modal"]
-        if (count := np.isfinite(self._estimate.extras.get("roots", {"r": 0})["r"]).sum()) > 1:
-            facts[-1] += f"; chosen from {count} admissible roots by the sixth moment"
-        if self.dof > 0:
-            facts.append(f"chi-square {self.chi2:.2f} on {self.dof:.0f} d.f., P {self.pvalue:.3f}")
-        return facts
 
 
 def moments(

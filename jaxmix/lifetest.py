@@ -9,18 +9,15 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
+from jaxmix._front.lifetest_fit import LifeTestFit, RiderFit
 from jaxmix._front.mixture import fit
-from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._inference.goodness import ChiSquare
 from jaxmix._methods.base import as_datasets
 from jaxmix._methods.lifetest.hader import MendenhallHader
 from jaxmix._methods.lifetest.rider import Rider
 from jaxmix._methods.moments import flag_option, number_option
-from jaxmix._model.columns import to_numbers
 from jaxmix._model.families.continuous import Exponential
-from jaxmix._model.sample import Sample, as_sample, replace
+from jaxmix._model.sample import as_sample, replace
 
 __all__ = [
     "LifeTestFit",
@@ -31,39 +28,6 @@ __all__ = [
     "rider_moments",
     "rider_moments_many",
 ]
-
-
-class LifeTestFit(MixtureFit):
-    """Two tagged types of failure, in the order of their labels."""
-
-    @property
-    def k(self) -> Any:
-        """The share of the first type among the units that survive the test."""
-        return self._extra("k")
-
-    @property
-    def k_start(self) -> Any:
-        """The first approximation to `k`, from a truncated exponential. It has no derivative."""
-        return self._extra("k_start")
-
-    def survivor_weight(self, time: Any) -> Any:
-        """The weights among the units alive at `time`, on the last axis; the first is p(t)."""
-        time = to_numbers(time, "time")
-        shares = self.predict_proba(Sample.censored(time.reshape(-1), np.zeros(time.size)))
-        return shares.reshape(*shares.shape[:-2], *time.shape, 2)
-
-    def _title(self) -> str:
-        return "Mendenhall-Hader life test" + (", means in order" * self._estimator.ordered)
-
-    def _facts(self) -> list[str]:
-        return [*super()._facts(), f"share of the first type among the survivors, k = {self.k:.6g}"]
-
-
-class RiderFit(MixtureFit):
-    """Two exponentials by the method of moments, the shorter mean first."""
-
-    def _title(self) -> str:
-        return "Two exponentials by Rider's moments"
 
 
 def mendenhall_hader(data: Any, *, ordered: bool = False, stop: str = "auto") -> LifeTestFit:

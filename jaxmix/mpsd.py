@@ -10,111 +10,32 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.mixture import evaluate_loglik
-from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._front.mpsd_fit import SplitFit
 from jaxmix._methods.base import as_datasets
 from jaxmix._methods.mixture.options import MAX_COMPONENTS, check_params
 from jaxmix._methods.mpsd.estimator import Split
-from jaxmix._methods.mpsd.groups import check_series
+from jaxmix._methods.mpsd.likelihood import classified
+from jaxmix._methods.mpsd.series import check_series
 from jaxmix._methods.mpsd.sizes import moments, ranked_thresholds
-from jaxmix._model.arrays import is_traced, namespace
+from jaxmix._model.arrays import Array, is_traced
 from jaxmix._model.columns import Fault, raise_first, to_numbers, whole_number
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import log_terms
 from jaxmix._model.families.base import Family, check_family
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.sample import as_sample
-from jaxmix._model.table import Table
 
 __all__ = ["SplitFit", "loglik", "size_moments", "split", "split_many"]
-
-
-class SplitFit(MixtureFit):
-    """A split of counts among populations, which are ordered by mean.
-
-    `loglik` is the classification log-likelihood, so it, `aic` and `bic` cannot be compared with
-    a mixture fit's. `params["weight"]` is `sizes / n_obs`. Standard errors and profile intervals
-    take the split as given; the bootstrap splits each replicate anew.
-    """
-
-    @property
-    def means(self) -> Any:
-        """The mean count of each group."""
-        return self._extra("means")
-
-    @property
-    def sizes(self) -> Any:
-        """The number of observations in each group."""
-        return self._extra("sizes")
-
-    @property
-    def threshold(self) -> Any:
-        """The count b above which the upper population is the likelier; k - 1 of them if k > 2."""
-        return self._extra("threshold")
-
-    @property
-    def overlap(self) -> Any:
-        """The largest share of a population that is misassigned, or by which its size is biased."""
-        return self._extra("overlap")
-
-    @property
-    def candidates(self) -> Any:
-        """The counts after which the last cut could fall; padded with NaN in a batch or trace."""
-        return self._extra("candidates")
-
-    @property
-    def profile(self) -> Any:
-        """The highest log-likelihood with the last cut after each of `candidates`."""
-        return self._extra("profile")
-
-    @functools.cached_property
-    def labels(self) -> Any:
-        """Each row's population, in input order; -1 pads a batch and marks invalid data."""
-        if "labels" in self._estimate.extras:
-            return self._extra("labels")
-        if self._is_batch:
-            each = [fit.labels if fit.converged else np.zeros(0, dtype=int) for fit in self]
-            labels = np.full((len(each), max(map(len, each))), -1)
-            for row, own in zip(labels, each, strict=True):
-                row[: own.size] = own
-        else:
-            estimator, _, sample = self._problem("labelling")
-            labels = estimator.labels(sample, self._extra("cuts"))
-        labels.flags.writeable = False
-        return labels
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the likelihood over the candidate splits, above the counts; returns the axes."""
-        from jaxmix._front.plots.mpsd import draw_split
-
-        return draw_split(self, ax)
-
-    def _title(self) -> str:
-        return f"{self._estimator.n_components}-population {self.family!r} split"
-
-    def _table(self) -> list[list[str]]:
-        sizes = ["size", *(f"{size:.10g}" for size in np.atleast_1d(self.sizes))]
-        means = ["average", *(f"{mean:.6g}" for mean in np.atleast_1d(self.means))]
-        return [[*row, *cells] for row, *cells in zip(super()._table(), sizes, means, strict=False)]
-
-    def _facts(self) -> list[str]:
-        between = ", ".join(f"{b:.7g}" for b in np.atleast_1d(self.threshold)) or "none"
-        return [
-            f"classification log-likelihood {self.loglik:.4f}",
-            f"threshold {between}; overlap {self.overlap:.1%}",
-        ]
 
 
 class SizeMoments(NamedTuple):
     """The mean and the variance of the number of observations assigned to each population."""
 
-    mean: Any
-    variance: Any
+    mean: Array
+    variance: Array
 
 
 def split(
@@ -172,8 +93,9 @@ def size_moments(family: Family, params: Params, sizes: Any) -> SizeMoments:
     sizes = _check_sizes(sizes, theta.size, zero=True)
     if not is_traced(theta) and np.unique(theta).size < theta.size:
         raise ValueError(f"no threshold separates equal parameters, as in {theta}; merge them")
-    reach = find_reach(series, evaluate(functools.partial(_thresholds, series), theta))
-    return SizeMoments(*evaluate(functools.partial(_moments, series, reach), theta, sizes))
+    _, b = evaluate(functools.partial(ranked_thresholds, series), theta)
+    reach = find_reach(series, b)
+    return SizeMoments(*evaluate(functools.partial(moments, series, reach), theta, sizes))
 
 
 def loglik(family: Family, params: Params, data: Any) -> Any:
@@ -186,20 +108,7 @@ def loglik(family: Family, params: Params, data: Any) -> Any:
     sample = as_sample(data)
     if sample.upper is not None or sample.truncation is not None:
         raise ValueError("the classification likelihood needs exact values; see jaxmix.loglik")
-    return evaluate_loglik(_classified, family, _populations(family, params), sample)
-
-
-_thresholds = jax.jit(lambda family, theta: ranked_thresholds(family, theta)[1], static_argnums=0)
-_moments = jax.jit(moments, static_argnums=(0, 1))
-
-
-def _classified(family: Family, params: Params, table: Table, reach: int) -> Array:
-    assert table.exact is not None
-    terms = log_terms(family, params, table.exact, reach)
-    # The derivative of max() is NaN if XLA rounds the terms differently when it recomputes them.
-    return (
-        namespace(terms).take_along_axis(terms, terms.argmax(0)[None], 0)[0] @ table.exact.weights
-    )
+    return evaluate_loglik(classified, family, _populations(family, params), sample)
 
 
 def _configure(family: Family, n_components: int, sizes: Any, seed: int) -> Split:
@@ -209,7 +118,7 @@ def _configure(family: Family, n_components: int, sizes: Any, seed: int) -> Spli
     return Split(sizes, np.int32(seed), check_series(family), k)
 
 
-def _check_sizes(sizes: Any, k: int, *, zero: bool) -> Any:
+def _check_sizes(sizes: Any, k: int, *, zero: bool) -> Array:
     sizes = to_numbers(sizes, "size").astype(float)
     if sizes.shape != (k,):
         raise ValueError(f"sizes has shape {sizes.shape}; give one for each of the {k} components")

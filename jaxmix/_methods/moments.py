@@ -2,23 +2,28 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
-from jax import Array
+import scipy.special
 
 from jaxmix._engine.estimator import static
+from jaxmix._engine.linear import invert
 from jaxmix._methods.base import SampleEstimator
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, diagonal, is_traced, namespace
 from jaxmix._model.columns import Fault, any_fault, raise_first, to_numbers
-from jaxmix._model.constraints import Params, Space, flatten
+from jaxmix._model.constraints import Params, Space, link_slope
 from jaxmix._model.families.base import support_faults
 from jaxmix._model.sample import Sample, faults, frequencies, replace, upper_ends
 from jaxmix._model.table import Rows, Table, bucket, pad, tabulate, trace_table
 
 _VAGUE = 8.0  # a standard error on the unconstrained scale, where 1 is a factor of e
+
+Shortage: TypeAlias = tuple[Array, str]  # whether a sample holds too little, and the message if so
 
 
 @jax.tree_util.register_dataclass
@@ -27,8 +32,9 @@ class Inputs:
     """A complete sample. If it is `binned`, its rows are the bins in order, empty ones too."""
 
     table: Table
-    valid: Any
+    valid: Array
     binned: bool = static()
+    is_merged: bool = static()  # whether the exact rows are in order, with no ties
 
 
 class MomentEstimator(SampleEstimator):
@@ -37,24 +43,24 @@ class MomentEstimator(SampleEstimator):
     def prepare(self, data: Sample) -> Inputs:
         sample = self.check(data)
         raise_first(self.faults(sample))
-        for lacking, message in self.shortages(sample, np):
+        for lacking, message in self.shortages(sample):
             if lacking:
                 raise ValueError(message)
         sample = replace(sample, labels=None, truncation=None)
         if sample.kind != "grouped":
-            return Inputs(tabulate(sample), np.True_, False)
+            return Inputs(tabulate(sample), np.array(True), binned=False, is_merged=True)
         bins = pad(Rows(sample.lower, sample.upper, sample.weights, None), bucket(len(data.lower)))
         bins.lower[sample.lower.size :] = bins.upper[0]  # padding has no width
-        return Inputs(Table(None, bins, None), np.True_, True)
+        return Inputs(Table(None, bins, None), np.array(True), binned=True, is_merged=True)
 
     def trace(self, data: Sample) -> Inputs:
         rules = [*faults(data), *support_faults(self.family, data), *self.faults(data)]
         raise_first(rule for rule in rules if isinstance(rule.where, np.ndarray))
         valid = ~jnp.asarray(any_fault(rules))
-        for lacking, _ in self.shortages(data, jnp):
+        for lacking, _ in self.shortages(data):
             valid &= ~lacking
         table = trace_table(replace(data, labels=None, truncation=None), self.family.support)
-        return Inputs(table, valid, data.kind == "grouped")
+        return Inputs(table, valid, binned=data.kind == "grouped", is_merged=False)
 
     def faults(self, sample: Sample) -> Iterator[Fault]:
         """Rows that leave the moments unknown."""
@@ -72,10 +78,10 @@ class MomentEstimator(SampleEstimator):
             yield Fault(used & (start > low), start, "truncation", cause)
             yield Fault(used & (stop < high), stop, "truncation", cause)
 
-    def shortages(self, sample: Sample, xp: Any) -> Iterator[tuple[Any, str]]:
-        """Ways in which the sample as a whole holds too little; `xp` is NumPy or JAX's."""
+    def shortages(self, sample: Sample) -> Iterator[Shortage]:
+        """Ways in which the sample as a whole holds too little."""
         x, weights, size = sample.lower, frequencies(sample), self.space.size
-        used = weights > 0
+        xp, used = namespace(x, weights), weights > 0
         inner = (
             used & (x > xp.where(used, x, np.inf).min()) & (x < xp.where(used, x, -np.inf).max())
         )
@@ -87,11 +93,21 @@ class MomentEstimator(SampleEstimator):
 
 def is_vague(space: Space, params: Params, cov: Array) -> Array:
     """Whether some estimate, in units of the data's spread, is too uncertain to mean much."""
-    slopes = jax.jvp(space.link, (params,), (jax.tree.map(jnp.ones_like, params),))[1]
-    return (flatten(slopes) ** 2 * jnp.diag(cov) > _VAGUE**2).any()
+    slopes = {block.name: link_slope(params[block.name], block.bounds) for block in space.blocks}
+    return (diagonal(cov) > (_VAGUE * space.flatten(slopes)) ** 2).any()
 
 
-def number_option(name: str, value: Any, low: float, high: float) -> Any:
+def inverse(jacobians: Array) -> Array:
+    """The inverses of Jacobians of estimating equations; not finite where one is singular."""
+    return invert(jacobians) if namespace(jacobians) is np else jnp.linalg.inv(jacobians)
+
+
+def special_functions(*arrays: object) -> ModuleType:
+    """SciPy's special functions or JAX's, as `namespace` chooses."""
+    return scipy.special if namespace(*arrays) is np else jax.scipy.special
+
+
+def number_option(name: str, value: object, low: float, high: float) -> Array:
     """An option that is one number strictly between two limits; a traced one is not checked."""
     number = to_numbers(value, name).astype(float)
     if number.ndim or not (is_traced(number) or low < number < high):
@@ -99,7 +115,7 @@ def number_option(name: str, value: Any, low: float, high: float) -> Any:
     return number
 
 
-def flag_option(name: str, value: Any) -> bool:
+def flag_option(name: str, value: object) -> bool:
     """An option that is true or false."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} is {value!r}; it must be True or False")

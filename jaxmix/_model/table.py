@@ -119,13 +119,15 @@ def merge(rows: Rows) -> tuple[Rows, np.ndarray]:
 
 
 def merge_traced(rows: Rows) -> Rows:
-    """Rows in order, each run of ties with all its weight on its first row."""
-    keys = (rows.lower,) if rows.labels is None else (rows.lower, rows.labels)
-    order = jnp.lexsort(keys)
-    rows = jax.tree.map(lambda a: a[order], rows)
-    new = jnp.diff(jnp.stack([key[order] for key in keys]), axis=1).any(0)
-    first = jax.lax.cummax(jnp.append(0, new * jnp.arange(1, order.size)))
-    return rows._replace(weights=jnp.zeros_like(rows.weights).at[first].add(rows.weights))
+    """Traced exact rows as `merge` and `pad` leave them: in order, ties merged, then padding."""
+    keys = [rows.lower] if rows.labels is None else [rows.lower, rows.labels]
+    order = jnp.lexsort([*keys, ~(rows.weights > 0)])
+    rows, used = take(rows, order), rows.weights[order] > 0
+    differs = jnp.stack([key[order][1:] != key[order][:-1] for key in keys]).any(0)
+    slots = jnp.cumsum(jnp.append(False, differs & used[1:]))
+    sources = jnp.zeros_like(order).at[slots].max(used * jnp.arange(order.size, dtype=order.dtype))
+    totals = jnp.zeros_like(rows.weights).at[slots].add(jnp.where(used, rows.weights, 0))
+    return take(rows, sources)._replace(weights=totals)
 
 
 def pad(rows: Rows, width: int) -> Rows:

@@ -4,21 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix._engine.estimator import Estimate
 from jaxmix._engine.route import host
 from jaxmix._front.plots import new_axes
 from jaxmix._methods.cohen.conditional import Conditional, admissible_values, score_curve
 from jaxmix._model.sample import Sample
 
 _DEPTH = 12.0  # how far below the lowest marked point the view reaches, in log-likelihood
+_POINTS, _FARTHEST = 400, 9.0  # a smooth line, out to logits at which a variance is all but gone
 
 
-def draw(estimator: Any, estimate: Estimate, data: Sample, title: str, ax: Any) -> Any:
-    """The criterion along the admissible r, with the estimate and any rejected roots."""
-    by_chi2 = isinstance(estimator, Conditional) and estimator.by_chi2
-    judge = Conditional(estimator.sheppard, by_chi2)
-    roots = estimate.extras.get("roots", {"r": np.zeros(0)})["r"]
-    marks = np.append(estimate.extras["r"], roots[1:])
+def draw_curve(judge: Conditional, data: Sample, marks: np.ndarray, title: str, ax: Any) -> Any:
+    """The judge's criterion along the admissible r. `marks` are the estimate and rejected roots."""
     with host():
         inputs = judge.prepare(data)
 
@@ -27,7 +23,9 @@ def draw(estimator: Any, estimate: Estimate, data: Sample, title: str, ax: Any) 
             values = np.asarray(score_curve(judge, inputs, np.append(marks, r)))
             return values[: marks.size], values[marks.size :]
 
-        r = np.asarray(admissible_values(judge, inputs, np.linspace(-9, 9, 400)))
+        r = np.asarray(
+            admissible_values(judge, inputs, np.linspace(-_FARTHEST, _FARTHEST, _POINTS))
+        )
         if np.isnan(r).all():
             raise ValueError("no two normals with distinct means have these four moments")
         marked, values = scan(r)
@@ -38,7 +36,7 @@ def draw(estimator: Any, estimate: Estimate, data: Sample, title: str, ax: Any) 
         r = np.linspace(np.nanmin(view), np.nanmax(view), r.size)
         values = scan(r)[1]
 
-    factor, ax = -2 if by_chi2 else 1, new_axes(ax)
+    factor, ax = -2 if judge.by_chi2 else 1, new_axes(ax)
     ax.plot(r, factor * np.where(values > floor - _DEPTH, values, np.nan))
     if np.isfinite(marks[0]):
         ax.plot(
@@ -52,5 +50,5 @@ def draw(estimator: Any, estimate: Estimate, data: Sample, title: str, ax: Any) 
     ax.set_ylim(sorted(factor * np.array([floor, top + 0.05 * (top - floor)])))
     ax.ticklabel_format(useOffset=False)
     ax.set(title=title, xlabel="r, the sum of the means less twice the sample mean")
-    ax.set_ylabel("chi-square" if by_chi2 else "conditional log-likelihood")
+    ax.set_ylabel("chi-square" if judge.by_chi2 else "conditional log-likelihood")
     return ax

@@ -5,34 +5,34 @@ from typing import Any
 import numpy as np
 
 from jaxmix._front.plots import new_axes
+from jaxmix._methods.mpsd.estimator import Extras
+from jaxmix._model.table import Rows
 
-_MOST_BARS = 100
+_MOST_BARS = 100  # more would be too thin to see
+_BAR_HEIGHT, _ROOM_FOR_BARS = 0.33, 0.6  # as shares of the axes, and of the profile's own range
 
 
-def draw_split(fit: Any, ax: Any) -> Any:
+def draw_split(rows: Rows, split: Extras, known_sizes: bool, title: str, name: str, ax: Any) -> Any:
     """Draw one split. Each candidate sits midway between the two counts that it separates."""
-    sample = fit._problem("a plot")[2]
-    ax = new_axes(ax)
-    values, weights = fit._estimator.prepare(sample)[:2]
-    values, weights = values[weights > 0], weights[weights > 0]
-    _draw_groups(ax, values, weights, fit.sizes)
+    ax, used = new_axes(ax), rows.weights > 0
+    values, weights = rows.lower[used], rows.weights[used]
+    _draw_groups(ax, values, weights, np.asarray(split.sizes))
 
-    following = np.minimum(np.searchsorted(values, fit.candidates) + 1, values.size - 1)
-    known = fit._estimator.sizes is not None
-    places = fit.candidates if known else (fit.candidates + values[following]) / 2
-    profile = np.where(np.isfinite(fit.profile), fit.profile, np.nan)
+    following = np.minimum(np.searchsorted(values, split.candidates) + 1, values.size - 1)
+    places = split.candidates if known_sizes else (split.candidates + values[following]) / 2
+    profile = np.where(np.isfinite(split.profile), split.profile, np.nan)
     marker = "o" if places.size <= _MOST_BARS else None
-    name = "candidate splits" if fit.sizes.size == 2 else "best split, by its last cut"
-    ax.plot(places, profile, color="black", marker=marker, markersize=3.5, lw=1.2, label=name)
+    label = "candidate splits" if split.sizes.size == 2 else "best split, by its last cut"
+    ax.plot(places, profile, color="black", marker=marker, markersize=3.5, lw=1.2, label=label)
     if places.size:
-        best = places[np.nanargmax(profile)]
-        ax.plot(best, fit.loglik, "*", color="C3", markersize=13, label="maximum")
-    for index, b in enumerate(np.atleast_1d(fit.threshold)):
+        best = np.nanargmax(profile)
+        ax.plot(places[best], profile[best], "*", color="C3", markersize=13, label="maximum")
+    for index, b in enumerate(np.atleast_1d(split.threshold)):
         ax.axvline(b, color="0.4", ls="--", lw=1, label=None if index else "threshold")
     low, high = ax.get_ylim()
-    ax.set_ylim(low - 0.6 * (high - low), high)  # room for the bars
-    ax.set_xlabel(fit._name("name") or "count", parse_math=False)
-    ax.set(ylabel="classification log-likelihood", title=fit._title())
+    ax.set_ylim(low - _ROOM_FOR_BARS * (high - low), high)
+    ax.set_xlabel(name, parse_math=False)
+    ax.set(ylabel="classification log-likelihood", title=title)
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -43,7 +43,7 @@ def _draw_groups(ax: Any, values: np.ndarray, weights: np.ndarray, sizes: np.nda
     bins = ((values - values[0]) // width).astype(int)
     centres = values[0] + (width - 1) / 2 + width * np.arange(bins[-1] + 1)
     ends, running = np.cumsum([0, *sizes]), np.cumsum([0, *weights])
-    scale, bottom = 0.33 / np.bincount(bins, weights).max(), np.zeros(centres.size)
+    scale, bottom = _BAR_HEIGHT / np.bincount(bins, weights).max(), np.zeros(centres.size)
     for j, size in enumerate(sizes):
         heights = scale * np.bincount(bins, np.diff(running.clip(ends[j], ends[j + 1])))
         ax.bar(

@@ -6,14 +6,17 @@ mixtures that have four given moments form a curve, which r indexes.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxmix._methods.cohen.polynomials import cubic_root, unit_roots
+from jaxmix._model.arrays import Array, constant, namespace, portable, sigmoid
 from jaxmix._model.constraints import Params
-from jaxmix._model.numerics import as_float, epsilon, find_root
+from jaxmix._model.numerics import epsilon, find_root
+
+# A scan takes even steps along the curve. Beyond the last, a variance falls by a factor of e for
+# each unit of the logit, and the scan follows it until about half of its digits are left.
+_EVEN_STEPS, _EDGE_STEPS = 72, 16
+_FIRST_EDGE_LOGIT, _DIGITS_LOST = 4.8, 0.55
 
 
 class Moments(NamedTuple):
@@ -33,7 +36,7 @@ class Moments(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """Two normals, with `offset` measured from the overall mean. A variance may be negative."""
+    """Two normals, on the last axis. `offset` is from the overall mean; a variance may be < 0."""
 
     weight: Array
     offset: Array
@@ -42,31 +45,37 @@ class Pair(NamedTuple):
     @property
     def admissible(self) -> Array:
         """Whether this is a distribution."""
-        return (self.variance > 0).all()
+        return (self.variance > 0).all(-1)
+
+    @property
+    def r(self) -> Array:
+        """The sum of the offsets."""
+        return self.offset.sum(-1)
 
     def params(self, mean: Array) -> Params:
         """The usual parameters; arbitrary but finite if the pair is not admissible."""
-        sd = jnp.sqrt(jnp.where(self.variance > 0, self.variance, 1.0))
+        xp = namespace(self.variance)
+        sd = xp.sqrt(xp.where(self.variance > 0, self.variance, 1.0))
         return {"weight": self.weight, "mean": mean + self.offset, "sd": sd}
 
     def fifth_moment(self) -> Array:
         """The last of equations (6)."""
         m, s = self.offset, self.variance
-        return (self.weight * m * (m**4 + 10 * m**2 * s + 15 * s**2)).sum()
+        return (self.weight * m * (m**4 + 10 * m**2 * s + 15 * s**2)).sum(-1)
 
     def sixth_moment(self) -> Array:
         """The moment by which Pearson chose between roots."""
         m, s = self.offset, self.variance
-        return (self.weight * (m**6 + 15 * m**4 * s + 45 * m**2 * s**2 + 15 * s**3)).sum()
+        return (self.weight * (m**6 + 15 * m**4 * s + 45 * m**2 * s**2 + 15 * s**3)).sum(-1)
 
 
-@jax.jit
+@portable()
 def on_curve(r: Array, nu: Moments) -> Pair:
-    """The pair with this r and the first four moments: (29), then (25) to (28)."""
+    """The pair with each r and the first four moments: (29), then (25) to (28)."""
     v = _product(r, nu)
     weight, offset = _split(r, v)
     beta = (2 * r - nu.nu3 / v) / 3
-    return Pair(weight, offset, nu.nu2 + offset * (beta - offset))
+    return Pair(weight, offset, nu.nu2 + offset * (beta[..., None] - offset))
 
 
 def has_curve(nu: Moments) -> Array:
@@ -74,33 +83,35 @@ def has_curve(nu: Moments) -> Array:
     return equal_sd(nu).admissible
 
 
-@jax.jit
+@portable()
 def equal_sd(nu: Moments) -> Pair:
     """The one pair on the curve whose variances are equal: (34) to (36)."""
-    v = -cubic_root(jnp.zeros_like(nu.nu3), nu.k4 / 2, nu.nu3**2 / 2)
-    variance = jnp.where(v < -epsilon(), nu.nu2 + v, -1.0)
-    return Pair(*_split(-nu.nu3 / v, v), jnp.full(2, variance))
+    xp = namespace(*nu)
+    v = -cubic_root(xp.zeros_like(nu.nu3), nu.k4 / 2, nu.nu3**2 / 2)
+    variance = xp.where(v < -epsilon(), nu.nu2 + v, -1.0)
+    return Pair(*_split(-nu.nu3 / v, v), xp.full(2, variance))
 
 
 def symmetric(nu: Moments) -> Pair:
     """Equal weights and variances: (38) and (39)."""
-    flat = nu.k4 < 0
-    v = -jnp.sqrt(jnp.where(flat, -nu.k4 / 2, 1.0))
-    variance = jnp.where(flat, nu.nu2 + v, -1.0)
-    return Pair(jnp.full(2, 0.5), jnp.sqrt(-v) * jnp.array([-1.0, 1.0]), jnp.full(2, variance))
+    xp, flat = namespace(*nu), nu.k4 < 0
+    v = -xp.sqrt(xp.where(flat, -nu.k4 / 2, 1.0))
+    variance = xp.where(flat, nu.nu2 + v, -1.0)
+    return Pair(xp.full(2, 0.5), xp.sqrt(-v) * xp.array([-1.0, 1.0]), xp.full(2, variance))
 
 
 def equal_mean(nu: Moments) -> Pair:
     """Equal means: (47) to (49), with the third moment at zero, so that (41) holds exactly."""
-    peaked = nu.k4 > 0
-    k4, k6 = jnp.where(peaked, nu.k4, 1.0), nu.nu6 - 15 * nu.nu4 * nu.nu2 + 30 * nu.nu2**3
+    xp, peaked = namespace(*nu), nu.k4 > 0
+    k4, k6 = xp.where(peaked, nu.k4, 1.0), nu.nu6 - 15 * nu.nu4 * nu.nu2 + 30 * nu.nu2**3
     weight, excess = _split(k6 / (5 * k4), -k4 / 3)
-    return Pair(weight, jnp.zeros(2), jnp.where(peaked, nu.nu2 + excess, -1.0))
+    return Pair(weight, xp.zeros(2), xp.where(peaked, nu.nu2 + excess, -1.0))
 
 
 def single_normal(nu: Moments) -> Pair:
     """One normal, written as two."""
-    return Pair(jnp.full(2, 0.5), jnp.zeros(2), jnp.full(2, nu.nu2))
+    xp = namespace(*nu)
+    return Pair(xp.full(2, 0.5), xp.zeros(2), xp.full(2, nu.nu2))
 
 
 def nonic_roots(nu: Moments) -> Array:
@@ -118,7 +129,7 @@ def nonic_roots(nu: Moments) -> Array:
         -96 * s**4 * k4,
         -24 * s**6,
     ]
-    v = -unit_roots(jnp.array(coefficients) * jnp.array([-1.0, 1.0] * 5))
+    v = -unit_roots(namespace(*nu).array(coefficients) * np.array([-1.0, 1.0] * 5))
     w = (-8 * s * v**3 + 3 * k5 * v**2 + 6 * s * k4 * v + 2 * s**3) / (
         2 * v**3 + 3 * k4 * v + 4 * s**2
     )
@@ -137,27 +148,42 @@ class Stretch(NamedTuple):
 
     def r(self, x: Array) -> Array:
         """r at the logit x of the share of the way along."""
-        return self.unit * jnp.sinh(self.low + (self.high - self.low) * jax.nn.sigmoid(x))
+        return self.unit * namespace(self.unit, x).sinh(self._u(x))
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        """The first two derivatives of r in x."""
+        speed = (self.high - self.low) * sigmoid(x) * sigmoid(-x)
+        first = self.unit * namespace(self.unit, x).cosh(self._u(x)) * speed
+        return first, self.r(x) * speed**2 + first * (1 - 2 * sigmoid(x))
+
+    def _u(self, x: Array) -> Array:
+        return self.low + (self.high - self.low) * sigmoid(x)
 
 
 def admissible_stretch(nu: Moments) -> Stretch:
     """From the pair with equal variances, out to where one or the other vanishes."""
-    unit = jnp.sqrt(-_product(jnp.zeros(()), nu))
-    middle = jnp.arcsinh(equal_sd(nu).offset.sum() / unit)
-    skew = jnp.abs(nu.nu3)
-    beyond = jnp.arcsinh((10 + 3 * skew + 4 * jnp.maximum(nu.k4, 0) / (skew + epsilon())) / unit)
-    least = jax.vmap(lambda u: on_curve(unit * jnp.sinh(u), nu).variance.min())
-    low, high = find_root(least, jnp.stack([-beyond, middle]), jnp.stack([middle, beyond]))
+    xp = namespace(*nu)
+    unit = xp.sqrt(-_product(xp.zeros(()), nu))
+    middle = xp.arcsinh(equal_sd(nu).r / unit)
+    skew = abs(nu.nu3)
+    # A generous bound on any admissible r, which grows as one weight vanishes.
+    beyond = xp.arcsinh((10 + 3 * skew + 4 * xp.maximum(nu.k4, 0) / (skew + epsilon())) / unit)
+
+    def least_variance(u: Array) -> Array:
+        return on_curve(unit * xp.sinh(u), nu).variance.min(-1)
+
+    low, high = find_root(least_variance, xp.stack([-beyond, middle]), xp.stack([middle, beyond]))
     return Stretch(unit, low, high)
 
 
-def scan_points() -> Array:
+def scan_points() -> np.ndarray:
     """Logits for a scan of the stretch: even steps, then ever closer to the two edges."""
-    share = np.arange(1, 73) / 73
-    tail = np.linspace(4.8, -0.55 * np.log(epsilon()), 16)
-    return as_float(np.concatenate([-tail[::-1], np.log(share / (1 - share)), tail]))
+    share = np.arange(1, _EVEN_STEPS + 1) / (_EVEN_STEPS + 1)
+    tail = np.linspace(_FIRST_EDGE_LOGIT, -_DIGITS_LOST * np.log(epsilon()), _EDGE_STEPS)
+    return np.concatenate([-tail[::-1], np.log(share / (1 - share)), tail])
 
 
+@portable()
 def is_bimodal(params: Params) -> Array:
     """Whether the density of two normals has two modes.
 
@@ -165,13 +191,13 @@ def is_bimodal(params: Params) -> Array:
     components' opposed slopes. It rises from -inf to inf, and has three zeros if it turns down
     through zero on the way.
     """
-    weight, mean, sd = (lax.stop_gradient(params[name]) for name in ("weight", "mean", "sd"))
-    a, b = ((mean[1] - mean[0]) / sd) ** 2
-    t = unit_roots(jnp.array([a - b, 2 * b - a, -b, 1.0]))
-    heights = jnp.log(weight) - 3 * jnp.log(sd)
-    pull = heights[0] - heights[1] + jnp.log(t / (1 - t)) - (a * t**2 - b * (1 - t) ** 2) / 2
+    weight, mean, sd = (constant(params[name]) for name in ("weight", "mean", "sd"))
+    xp, (a, b) = namespace(weight), ((mean[1] - mean[0]) / sd) ** 2
+    t = unit_roots(xp.array([a - b, 2 * b - a, -b, 1.0]))
+    heights = xp.log(weight) - 3 * xp.log(sd)
+    pull = heights[0] - heights[1] + xp.log(t / (1 - t)) - (a * t**2 - b * (1 - t) ** 2) / 2
     # A turn that is too close to a mean to be found leaves the components far apart.
-    return (pull[0] > 0) & (pull[1] < 0) | (jnp.minimum(a, b) > 1 / epsilon() ** 0.5)
+    return (pull[0] > 0) & (pull[1] < 0) | (xp.minimum(a, b) > 1 / epsilon() ** 0.5)
 
 
 def _product(r: Array, nu: Moments) -> Array:
@@ -181,7 +207,8 @@ def _product(r: Array, nu: Moments) -> Array:
 
 def _split(total: Array, product: Array) -> tuple[Array, Array]:
     """Two numbers from their sum and negative product, and the weights that average them to 0."""
-    gap = jnp.sqrt(total**2 - 4 * product)
-    far = (total + jnp.where(total < 0, -gap, gap)) / 2
-    low, high = jnp.where(total < 0, far, product / far), jnp.where(total < 0, product / far, far)
-    return jnp.stack([high, -low]) / gap, jnp.stack([low, high])
+    xp = namespace(total, product)
+    gap = xp.sqrt(total**2 - 4 * product)
+    far = (total + xp.where(total < 0, -gap, gap)) / 2
+    low, high = xp.where(total < 0, far, product / far), xp.where(total < 0, product / far, far)
+    return xp.stack([high / gap, -low / gap], -1), xp.stack([low, high], -1)

@@ -1,37 +1,55 @@
 """What Cohen's estimators share: one equation in r, stacked on the equations for the moments."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, report
 from jaxmix._engine.implicit import attach
 from jaxmix._methods.base import UnorderedEstimator
 from jaxmix._methods.cohen.algebra import Moments, Pair, on_curve, single_normal
-from jaxmix._methods.cohen.standard import Standard, central, end_cells, standardize
+from jaxmix._methods.cohen.equations import FIRST_WEIGHT, OFFSETS, VARIANCES
+from jaxmix._methods.cohen.likelihood import chi_square, count_cells, expected_counts, loglik
+from jaxmix._methods.cohen.standard import Standard, standardize
 from jaxmix._methods.moments import Inputs, MomentEstimator, is_vague
-from jaxmix._model.arrays import compiled
-from jaxmix._model.constraints import POSITIVE, UNIT, Block, Space, flatten
+from jaxmix._model.arrays import Array, constant, join, namespace, select, take
+from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space
 from jaxmix._model.families.continuous import Normal
 from jaxmix._model.sample import Sample
 from jaxmix._model.status import Status
 
+CASES = ("general", "equal_sd", "symmetric", "equal_mean", "normal")
+GENERAL, EQUAL_SD, SYMMETRIC, EQUAL_MEAN, NORMAL = range(len(CASES))
+
 _NO_EVIDENCE = 6.0  # the 5% point of chi-square with two degrees of freedom
 
 
-class Solution(NamedTuple):
-    """A root `r` of `equation(r, moments, data)`, and the pair of normals that it stands for."""
+class Extras(NamedTuple):
+    """Where the estimate lies on Cohen's curve, and how it fits any bins."""
 
     r: Array
-    equation: Callable[[Array, Moments, Standard], Array]
+    expected: Array  # empty without bins
+    chi2: Array  # NaN without bins, as `dof` is
+    dof: Array
+    case: Array  # a position in CASES
+    n_params: Array
+    roots: dict[str, Array] | None  # of the five moment equations, if those were solved
+
+
+class Solution(NamedTuple):
+    """A root `r` of `equation(r, data)`, and the pair of normals that it stands for."""
+
+    r: Array
+    equation: Callable[[Array, Standard], Array]  # used only for derivatives, so only in JAX
     pair: Callable[[Array, Moments], Pair]
-    status: Any
-    extras: dict[str, Any]  # the codes "case" and "n_params"
+    # Each row's influence on the pair's coordinates, as (coordinates, rows).
+    influence: Callable[[Pair, Standard], Array]
+    status: Array
+    case: Array
+    n_params: Array
     roots: Array | None = None  # every admissible root, padded with NaN, where they are known
 
 
@@ -46,25 +64,30 @@ def two_normals(case: str = "general") -> Space:
 class CohenEstimator(MomentEstimator, UnorderedEstimator):
     """An estimator of two normals that matches the leading moments of the sample."""
 
-    family = Normal()
-    sheppard: Any
+    sheppard: bool
 
-    def locate(self, data: Standard, nu: Moments) -> Solution:
-        """Solve for r. The arguments have no derivatives."""
+    family = Normal()
+    Extras = Extras
+
+    def locate(self, data: Standard, is_merged: bool) -> Solution:
+        """Solve for r, from data that have no derivatives."""
         raise NotImplementedError
 
-    @compiled(2)
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
         data = standardize(inputs.table, self.sheppard)
-        nu, n_obs = central(data.raw), data.weights.sum()
-        found = self.locate(*lax.stop_gradient((data, nu)))
-        r = _follow(found, found.r, nu, data) if differentiable else found.r
-        pair = found.pair(r, nu)
-        params, cov = pair.params(nu.mean), _sandwich(found, r, data)
-        both = jax.tree.map(lambda *a: jnp.stack(a), params, single_normal(nu).params(nu.mean))
-        loglik, plain = jax.vmap(data.loglik)(both)
-        shape = n_obs * (nu.nu3**2 / nu.nu2**3 / 6 + (nu.k4 / nu.nu2**2) ** 2 / 24)
-        looks_normal = (shape < _NO_EVIDENCE) & (2 * (loglik - plain) < _NO_EVIDENCE)
+        xp, nu, n_obs = namespace(data.scale), data.nu, data.weights.sum()
+        found = self.locate(constant(data), inputs.is_merged)
+
+        def follow(roots: Array) -> Array:
+            return _follow(found, roots, data) if differentiable else roots
+
+        pair = found.pair(follow(found.r), nu)
+        params = pair.params(nu.mean)
+        cov = _sandwich(found.influence(pair, data), params, data)
+        both = join([take(one, None) for one in (params, single_normal(nu).params(nu.mean))])
+        value, plain = loglik(both, data)
+        jarque_bera = n_obs * (nu.nu3**2 / nu.nu2**3 / 6 + (nu.k4 / nu.nu2**2) ** 2 / 24)
+        looks_normal = (jarque_bera < _NO_EVIDENCE) & (2 * (value - plain) < _NO_EVIDENCE)
         void = ~(inputs.valid & pair.admissible) | (found.status == Status.NO_SOLUTION)
         status = first_status(
             (~inputs.valid, Status.INVALID_DATA),
@@ -72,56 +95,52 @@ class CohenEstimator(MomentEstimator, UnorderedEstimator):
             (found.status != Status.OK, found.status),
             (looks_normal | is_vague(self.space, params, cov), Status.WEAKLY_IDENTIFIED),
         )
-        extras: dict[str, Any] = {"r": data.scale * pair.offset.sum()}
+
+        expected, chi2, dof, roots = xp.zeros(0), xp.asarray(np.nan), xp.asarray(np.nan), None
         if inputs.binned:
-            expected, (first, last) = data.expected(params), end_cells(data.weights, jnp)
-            dof = jnp.maximum(last - first, 0) - found.extras["n_params"]
-            extras |= {"expected": expected, "chi2": data.chi_square(expected), "dof": dof * 1.0}
-        else:
-            extras |= {"expected": jnp.zeros(0), "chi2": jnp.nan, "dof": jnp.nan}
+            expected = expected_counts(params, data)
+            chi2 = chi_square(expected, data.weights)
+            dof = count_cells(data.weights) - 1.0 - found.n_params
         if found.roots is not None:
-            extras["roots"] = jax.vmap(lambda r: _describe(found, r, nu, data))(found.roots)
-        extras = jax.tree.map(lambda value: jnp.where(void, jnp.nan, value), extras)
-        units = jnp.where(np.arange(6) < 4, data.scale, 1.0)
+            missing = xp.isnan(found.roots)
+            roots = _describe(follow(xp.where(missing, found.r, found.roots)), missing, data)
+        r, expected, chi2, dof, roots = jax.tree.map(
+            lambda a: xp.where(void, np.nan, a), (data.scale * pair.r, expected, chi2, dof, roots)
+        )
+        extras = Extras(r, expected, chi2, dof, found.case, found.n_params, roots)
+        scale = xp.full(2, data.scale)
+        units = self.space.flatten({"weight": xp.ones(2), "mean": scale, "sd": scale})
         cov *= units * units[:, None]
-        params = data.restore(params)
-        return report(self.space, params, cov, loglik, status, n_obs, extras=extras | found.extras)
+        return report(self.space, data.restore(params), cov, value, status, n_obs, extras=extras)
 
     def finish(self, estimate: Estimate, data: Sample) -> Estimate:
-        bins = data.lower.size if data.kind == "grouped" else 0
-        extras = estimate.extras | {"expected": estimate.extras["expected"][:bins]}
-        if roots := extras.get("roots"):
-            extras["roots"] = {name: a[~np.isnan(roots["r"])] for name, a in roots.items()}
+        extras, bins = estimate.extras, data.lower.size if data.kind == "grouped" else 0
+        roots = extras.roots and take(extras.roots, ~np.isnan(extras.roots["r"]))
+        extras = extras._replace(expected=extras.expected[:bins], roots=roots)
         return estimate._replace(extras=extras)
 
 
-def _describe(found: Solution, root: Array, nu: Moments, data: Standard) -> dict[str, Array]:
-    """One root of the fifth-moment equation in the data's units, with its derivatives."""
-    missing = jnp.isnan(root)
-    r = _follow(found, jnp.where(missing, found.r, root), nu, data)
-    pair = on_curve(r, nu)
+def _describe(r: Array, missing: Array, data: Standard) -> dict[str, Array]:
+    """Roots of the fifth-moment equation, in the data's units."""
+    pair = on_curve(r, data.nu)
     facts = {"r": data.scale * r, "sixth_moment": data.scale**6 * pair.sixth_moment()}
-    facts |= data.restore(pair.params(nu.mean))
-    return {name: jnp.where(missing, jnp.nan, value) for name, value in facts.items()}
+    facts |= data.restore(pair.params(data.nu.mean))
+    return {name: select(missing, np.nan, value) for name, value in facts.items()}
 
 
-def _follow(found: Solution, root: Array, nu: Moments, data: Standard) -> Array:
-    return attach(lambda r: found.equation(r[0], nu, data)[None], root[None])[0]
+def _follow(found: Solution, roots: Array, data: Standard) -> Array:
+    """One root or several, with their derivatives in the data."""
+
+    def follow(root: Array) -> Array:
+        return attach(lambda r: found.equation(r[0], data)[None], root[None])[0]
+
+    return jax.vmap(follow)(roots) if roots.ndim else follow(roots)
 
 
-def _sandwich(found: Solution, r: Array, data: Standard) -> Array:
-    """The covariance in standard units, from each row's influence on the moments and on r."""
-
-    def equation(r: Array, raw: Array, weights: Array) -> Array:
-        return found.equation(r, central(raw), data.reweighted(weights))
-
-    def params(r: Array, raw: Array) -> Array:
-        return flatten(found.pair(r, central(raw)).params(raw[0]))
-
-    raw, weights = data.raw, data.weights
-    by_r, by_raw, by_weight = jax.grad(equation, (0, 1, 2))(r, raw, weights)
-    on_raw = (data.powers - raw[:, None]) / weights.sum()
-    on_r = -(by_weight + by_raw @ on_raw) / by_r
-    along_r, along_raw = jax.jacfwd(params, (0, 1))(r, raw)
-    influence = along_r[:, None] * on_r + along_raw @ on_raw
-    return (influence * weights) @ influence.T
+def _sandwich(influence: Array, params: Params, data: Standard) -> Array:
+    """The covariance of the flattened parameters, from each row's influence on the pair."""
+    on_mean = influence[OFFSETS] + data.on_mean
+    on_sd = influence[VARIANCES] / (2 * params["sd"][:, None])
+    on_weight = influence[FIRST_WEIGHT] * np.array([[1], [-1]])
+    flat = namespace(influence).concatenate([on_mean, on_sd, on_weight])
+    return (flat * data.weights) @ flat.T

@@ -1,12 +1,13 @@
 """New life tests of very many units, drawn as frequency tables."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmix._methods.bulk import uniforms
 from jaxmix._model.constraints import Params
 from jaxmix._model.sample import Sample
+
+_ALL_FAILED = 50.0  # mean lives, after which the share that survives is below rounding
 
 
 def bulk_test(
@@ -20,7 +21,7 @@ def bulk_test(
     end = _time_of(share, weight, rate) if by_count else cutoff
     failing = -np.expm1(-rate * end)
     chances = weight * failing
-    parts: list[tuple[Any, Any, Any]] = []  # times, types and frequencies
+    parts: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = []  # times, types and frequencies
     if stop_at is not None and by_count:
         counts, survivors = rng.multinomial(stop_at - 1, chances / chances.sum()), n - stop_at
         density = weight * rate * np.exp(-rate * end)
@@ -46,5 +47,5 @@ def _time_of(share: float, weight: np.ndarray, rate: np.ndarray) -> float:
         return weight @ -np.expm1(-rate * np.exp(log_time)) - share
 
     # By the first of these times too few have failed, and by the second all that ever will.
-    first, second = share / rate.max() / 2, 50 / rate[rate > 0].min()
+    first, second = share / rate.max() / 2, _ALL_FAILED / rate[rate > 0].min()
     return float(np.exp(brentq(excess, np.log(first), np.log(second))))

@@ -1,25 +1,45 @@
 """A tagged life test with one cut-off, reduced to its sufficient statistics."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxmix._model.arrays import Array, constant, namespace
 from jaxmix._model.columns import Fault
 from jaxmix._model.sample import Sample, frequencies, upper_ends
+
+SAME_TIME = 1e-12  # times this close, as a share of either, differ only by rounding
 
 
 class Tally(NamedTuple):
     """The failures of each type and their total time, and the survivors at the cut-off."""
 
-    failures: Any
-    times: Any
-    survivors: Any
-    cutoff: Any  # the last failure, if no unit survived
-    valid: Any
+    failures: Array
+    times: Array
+    survivors: Array
+    cutoff: Array  # the last failure, if no unit survived
+    valid: Array
+
+    @property
+    def n_obs(self) -> Array:
+        """The number of units."""
+        return self.failures.sum() + self.survivors
+
+    @property
+    def exposure(self) -> Array:
+        """The total time on test."""
+        return self.times.sum() + self.survivors * self.cutoff
+
+    def standardized(self) -> tuple["Tally", Array]:
+        """The test in units of its mean time between failures, and that unit."""
+        test = Tally(*(namespace(*self).asarray(part, dtype=float) for part in self))
+        unit = constant(test.exposure / test.failures.sum())
+        return test._replace(times=test.times / unit, cutoff=test.cutoff / unit), unit
 
 
-def tally(sample: Sample, xp: Any) -> Tally:
+def tally(sample: Sample, xp: ModuleType) -> Tally:
     """Count a sample; `xp` is NumPy or JAX's. It is valid if it has a failure."""
     weights, survived = frequencies(sample) * 1.0, upper_ends(sample) == np.inf
     time = xp.where((weights != 0) | xp.isfinite(sample.lower), sample.lower, 0).astype(float)
@@ -32,7 +52,7 @@ def tally(sample: Sample, xp: Any) -> Tally:
     return Tally(tagged.sum(1), tagged @ time, survivors, cutoff, tagged.sum() > 0)
 
 
-def design_faults(sample: Sample, xp: Any) -> Iterator[Fault]:
+def design_faults(sample: Sample, xp: ModuleType) -> Iterator[Fault]:
     """Rows that do not belong to a tagged test with one cut-off."""
     time, upper, tags = sample.lower, upper_ends(sample), _tags(sample)
     used = frequencies(sample) != 0
@@ -48,7 +68,7 @@ def design_faults(sample: Sample, xp: Any) -> Iterator[Fault]:
     yield Fault(survived & (tags >= 0), tags, "label", remedy)
     end = xp.where(failed | survived, time, 0).max()
     remedy = f"is before the end of the test; for staggered censoring use {general}"
-    yield Fault(survived & (time < end * (1 - 1e-12)), time, "the survivor's time", remedy)
+    yield Fault(survived & (time < end * (1 - SAME_TIME)), time, "the survivor's time", remedy)
     if sample.truncation is not None:
         start, stop = sample.truncation
         remedy = f"is no part of this test; use {general}"
@@ -56,5 +76,5 @@ def design_faults(sample: Sample, xp: Any) -> Iterator[Fault]:
         yield Fault(used & (stop < np.inf), stop, "truncation", remedy)
 
 
-def _tags(sample: Sample) -> Any:
+def _tags(sample: Sample) -> Array:
     return np.full(sample.lower.shape, -1) if sample.labels is None else sample.labels

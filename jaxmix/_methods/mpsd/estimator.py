@@ -7,50 +7,65 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, Profiled, report, static
 from jaxmix._engine.likelihood import Likelihood
-from jaxmix._engine.newton import by_autodiff
+from jaxmix._engine.route import WORTH_COMPILING, Demand
 from jaxmix._methods.base import SampleEstimator
 from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
-from jaxmix._methods.mpsd.groups import estimate_groups, thresholds
-from jaxmix._methods.mpsd.search import best_cuts
+from jaxmix._methods.mpsd.likelihood import Groups, given_groups, maximum, thresholds
+from jaxmix._methods.mpsd.search import best_cuts, count_runs
+from jaxmix._methods.mpsd.series import describe, estimate_groups
 from jaxmix._methods.mpsd.sizes import overlap
-from jaxmix._model.arrays import compiled
+from jaxmix._model.arrays import Array, constant, namespace, take
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import UNIT, Block, Params, Space, flatten
 from jaxmix._model.distribution import draw
 from jaxmix._model.families.base import support_faults
 from jaxmix._model.families.series import Series
-from jaxmix._model.numerics import as_float, epsilon
+from jaxmix._model.numerics import epsilon
 from jaxmix._model.sample import Sample, as_sample, check, faults, frequencies, replace
 from jaxmix._model.status import Status
-from jaxmix._model.table import tabulate, trace_table
+from jaxmix._model.table import Rows, merge_traced, tabulate, trace_table
 
 MAX_DISTINCT = 50_000  # values in a search for more than two populations
-MAX_OVERLAP = 0.05
+MAX_OVERLAP = 0.05  # beyond this share of strays, the bias is no longer small
+_EVALUATIONS_A_RUN = 10  # what one run of the search costs NumPy, in the units of a `Demand`
+# Units in the last place of the total weight: that fractional weights can leave in the wrong
+# group, and by which known sizes may miss that total.
+_STRAY_ROUNDINGS, _TOTAL_ROUNDINGS = 4, 256
 
 
 class Inputs(NamedTuple):
-    """Sorted counts. Concrete ones are distinct and padded; traced ones keep every row."""
+    """Concrete counts are distinct, in order and padded. Traced ones keep every row."""
 
-    values: Any
-    weights: Any
-    order: Any  # the input position of each traced row
-    valid: Any
+    rows: Rows
+    valid: Array
+    merged: Rows | None = None  # traced rows as concrete ones would be
+    order: Array | None = None  # the input position of each traced row, if they had to be sorted
 
 
-class _Groups(NamedTuple):
-    shares: Array  # the weight that each row gives to each group
-    sizes: Array
+class Extras(NamedTuple):
+    """The groups, and the splits that were passed over."""
+
     means: Array
-    least: Array  # each group's lowest value
+    sizes: Array
     cuts: Array  # the highest value of each group but the last
+    threshold: Array
+    overlap: Array
     candidates: Array
-    profile: Array  # less its maximum
+    profile: Array
+    labels: Array | None  # only under a trace; otherwise they are found when they are asked for
+
+
+class _Choice(NamedTuple):
+    """The best groups, and the profile over the candidates for the last cut, less its maximum."""
+
+    groups: Groups
+    candidates: Array
+    profile: Array
+    valid: Array  # whether the data admit any groups
 
 
 @jax.tree_util.register_dataclass
@@ -58,10 +73,12 @@ class _Groups(NamedTuple):
 class Split(SampleEstimator, Profiled):
     """The best assignment of counts to populations, of known `sizes` or of any."""
 
-    sizes: Any
-    seed: Any
+    sizes: Array | None
+    seed: np.int32
     family: Series = static()
     n_components: int = static()
+
+    Extras = Extras
 
     @property
     def space(self) -> Space:
@@ -96,191 +113,176 @@ class Split(SampleEstimator, Profiled):
                 f"the data have {distinct} distinct values, beyond the limit of {MAX_DISTINCT} "
                 "for more than two populations; use jaxmix.fit, or split in two"
             )
-        return Inputs(rows.lower, rows.weights, None, np.True_)
+        return Inputs(rows, np.array(True))
 
     def trace(self, data: Sample) -> Inputs:
         rules = [*faults(data), *support_faults(self.family, data)]
         raise_first(rule for rule in rules if isinstance(rule.where, np.ndarray))
         rows = trace_table(data, self.family.support).exact
         assert rows is not None
-        order = jnp.lexsort(self._sort_keys(lax.stop_gradient(rows.lower)))
-        return Inputs(rows.lower[order], rows.weights[order], order, ~jnp.asarray(any_fault(rules)))
+        valid, merged = ~jnp.asarray(any_fault(rules)), merge_traced(constant(rows))
+        if self.sizes is None:
+            return Inputs(rows, valid, merged)
+        order = self._order(constant(rows.lower))
+        return Inputs(take(rows, order), valid, merged, order)
 
-    @compiled(2)
     def solve(self, inputs: Inputs, differentiable: bool) -> Estimate:
-        family, x = self.family, inputs.values
-        groups, valid = self._group(inputs)
-        sizes, means, n = groups.sizes, groups.means, groups.sizes.sum()
-        theta, pinned, certain = estimate_groups(family, means)
-        terms = family.log_prob(family._named(theta[:, None]), x)
-        loglik = (groups.shares * jnp.where(certain[:, None], 0.0, terms)).sum()
+        family, (groups, candidates, profile, valid) = self.family, self._choose(inputs)
+        xp, sizes, n_obs = namespace(groups.sizes), groups.sizes, groups.sizes.sum()
+        fit = estimate_groups(family, groups.means)
+        fitted = describe(family, fit.theta, groups.means)
+        loglik = maximum(family, fit, groups, inputs.rows.lower)
         # Next to a population that has one count only, any b up to the next count would serve.
-        b = jnp.where(certain[1:], groups.least[1:] - 0.5, thresholds(family, theta, groups.cuts))
-        b = jnp.where(certain[:-1], groups.cuts + 0.5, b)
-        strays = overlap(family, *lax.stop_gradient((theta, b, sizes)))
+        b = thresholds(family, fit.theta, groups.cuts)
+        b = xp.where(fit.certain[1:], groups.least[1:] - 0.5, b)
+        b = xp.where(fit.certain[:-1], groups.cuts + 0.5, b)
+        strays = overlap(family, *constant((fit.theta, fitted, b, sizes)))
         biased = ~(strays <= MAX_OVERLAP)
 
-        weight = sizes / n if self.sizes is None else self.sizes / self.sizes.sum()
-        variance = 1 / (sizes * family._information(theta))
-        blocks = {"weight": (jnp.diag(weight) - weight * weight[:, None]) / n}
-        blocks |= family._named(jnp.diag(variance))
-        theta = jnp.where(certain, family.inverse_mean(lax.stop_gradient(means)), theta)
+        weight = sizes / n_obs if self.sizes is None else self.sizes / self.sizes.sum()
+        params = {"weight": weight, **family._named(xp.where(fit.certain, fitted.limit, fit.theta))}
         status = first_status(
             (~valid, Status.INVALID_DATA),
-            ((jnp.diff(means) <= 0).any(), Status.MERGED),
-            (pinned.any(), Status.BOUNDARY),
+            ((xp.diff(groups.means) <= 0).any(), Status.MERGED),
+            (fit.pinned.any(), Status.BOUNDARY),
             (biased, Status.OVERLAP),
         )
-        extras = {
-            "means": means,
-            "sizes": sizes,
-            "cuts": groups.cuts,
-            "threshold": b[0] if self.n_components == 2 else b,
-            "overlap": strays,
-            "candidates": groups.candidates,
-            "profile": lax.stop_gradient(loglik) + groups.profile,
-        }
-        extras = {name: jnp.where(valid, value, jnp.nan) for name, value in extras.items()}
-        if inputs.order is not None:
-            labels = jnp.where(valid, self._sorted_labels(jnp, x, inputs.weights, groups.cuts), -1)
-            extras["labels"] = jnp.zeros_like(labels).at[inputs.order].set(labels)
+        threshold, profile = b[0] if self.n_components == 2 else b, constant(loglik) + profile
+        seen = groups.means, sizes, groups.cuts, threshold, strays, candidates, profile
+        seen = jax.tree.map(lambda value: xp.where(valid, value, np.nan), seen)
+        pinned = flatten({"weight": xp.zeros_like(fit.pinned), **family._named(fit.pinned)})
         return report(
             self.space,
-            {"weight": weight, **family._named(theta)},
-            block_diag(*(blocks[name] for name in sorted(blocks))),
+            params,
+            self._covariance(weight, n_obs, sizes * fitted.information),
             loglik,
             status,
-            n,
-            doubtful=flatten({"weight": jnp.zeros_like(pinned), **family._named(pinned)}) | biased,
-            extras=extras,
+            n_obs,
+            doubtful=pinned | biased,
+            extras=Extras(*seen, self._traced_labels(inputs, groups.cuts, valid)),
         )
 
-    def finish(self, estimate: Estimate, data: Sample) -> Estimate:
-        real = ~np.isnan(estimate.extras["candidates"])
-        trimmed = {name: estimate.extras[name][real] for name in ("candidates", "profile")}
-        return estimate._replace(extras=estimate.extras | trimmed)
+    def solve_many(self, inputs: Inputs, demand: Demand) -> Estimate:
+        runs = count_runs(inputs.rows.lower.shape[-1], self.n_components) if self._searches else 0
+        is_long = _EVALUATIONS_A_RUN * runs * demand.sets >= WORTH_COMPILING
+        return super().solve_many(inputs, demand._replace(insists=demand.insists or is_long))
 
-    def labels(self, data: Sample, cuts: Any) -> np.ndarray:
+    def finish(self, estimate: Estimate, data: Sample) -> Estimate:
+        extras, real = estimate.extras, ~np.isnan(estimate.extras.candidates)
+        extras = extras._replace(candidates=extras.candidates[real], profile=extras.profile[real])
+        return estimate._replace(extras=extras)
+
+    def labels(self, data: Sample, cuts: Array) -> np.ndarray:
         """On the host, each row's population; `cuts` matter only if the sizes are free."""
-        x, weights = np.asarray(data.lower), data.weights
+        x = np.asarray(data.lower)
         if self.sizes is None:
-            return self._sorted_labels(np, x, weights, cuts)
-        order, labels = np.lexsort(self._sort_keys(x)), np.empty(x.size, dtype=int)
-        labels[order] = self._sorted_labels(np, x[order], frequencies(data)[order], cuts)
+            return np.searchsorted(cuts, x)
+        order, labels = self._order(x), np.empty(x.size, dtype=int)
+        labels[order] = _deal(self.sizes, frequencies(data)[order])
         return labels
 
     def likelihood(self, inputs: Inputs, estimate: Estimate) -> Likelihood:
-        """The likelihood given the split, with a multinomial term for the weights."""
-        family, space, (_, sizes, means, least, *_) = (
-            self.family,
-            self.space,
-            self._group(inputs)[0],
-        )
-        held = {"weight": sizes / sizes.sum()}
-        pooled = estimate_groups(family, held["weight"] @ means).theta
-        origin = space.unconstrain(held | family._named(jnp.full(sizes.shape, pooled)))
-
-        def constrain(x: Array) -> Params:
-            return space.constrain(origin + x, held)
-
-        def unconstrain(params: Params) -> Array:
-            inside = family._named(family._interior(family._theta(params)))
-            return space.unconstrain(params | inside) - origin
-
-        def value(x: Array) -> Array:
-            params = constrain(x)
-            tilt = (means - least) * family.log_g(family._theta(params))
-            return sizes @ (jnp.log(params["weight"]) + family.log_prob(params, least) + tilt)
-
-        return Likelihood(value, by_autodiff(value), constrain, unconstrain)
+        return given_groups(self.family, self.space, self._choose(inputs).groups)
 
     def strata(self, data: Sample) -> np.ndarray:
-        return super().strata(data) if self.sizes is None else self.labels(data, None)
+        return super().strata(data) if self.sizes is None else self.labels(data, np.zeros(0))
 
     def simulate(
         self, estimate: Estimate, data: Sample, rng: np.random.Generator
     ) -> Iterator[Sample]:
         if self.sizes is None:
             yield from super().simulate(estimate, data, rng)
+            return
         if (self.sizes % 1).any():
             raise ValueError("drawing from the model needs whole-number sizes")
-        if is_bulky(self.sizes.sum(), data.lower.size):
-            yield from self._tables(estimate.params, rng)
+        if is_bulky(float(self.sizes.sum()), data.lower.size):
+            yield from self._tables(estimate.params, np.asarray(self.sizes), rng)
         source = np.repeat(np.arange(self.n_components), self.sizes.astype(int))
         while True:
             chances = rng.random(source.size).clip(1e-300)
             yield Sample(draw(self.family, estimate.params, source, chances))
 
-    def _tables(self, params: Params, rng: np.random.Generator) -> Iterator[Sample]:
+    def _tables(
+        self, params: Params, sizes: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[Sample]:
         """Frequency tables with the known number of counts from each population."""
         line, theta = np.array([[-np.inf], [np.inf]])[:, None], self.family._theta(params)
         cells = Cells(line[0], line[1], np.array(False), line[0], line[1])
         own = [{"weight": np.ones(1), **self.family._named(one[None])} for one in theta]
         tables = [table_drawer(self.family, one, cells) for one in own]
-        sizes = self.sizes.astype(np.int64)[:, None]
+        sizes = sizes.astype(np.int64)[:, None]
         while True:
             parts = [table(size, rng) for table, size in zip(tables, sizes, strict=True)]
             drawn = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
             yield Sample(drawn.lower, weights=drawn.weights)
 
-    def _group(self, inputs: Inputs) -> tuple[_Groups, Array]:
-        """The best groups, and whether the data admit any."""
-        x, weights, k = inputs.values, inputs.weights, self.n_components
-        values, counts = lax.stop_gradient((x, weights))
-        if inputs.order is not None:
-            values, counts = _merge_ties(values, counts)
-        valid = inputs.valid
-        for lacking, _ in self._shortages(jnp.count_nonzero(counts), counts.sum()):
-            valid &= ~lacking
-        searched = self.sizes is None and k > 1
-        if searched:
-            cuts, profile = best_cuts(self.family, values, counts, k)
-            shares = weights * (jnp.searchsorted(cuts, x) == np.arange(k)[:, None])
-        else:
-            inner = jnp.cumsum(as_float([] if self.sizes is None else self.sizes[:-1]))
-            ends = jnp.concatenate([as_float([-np.inf]), inner, as_float([np.inf])])[:, None]
-            shares = jnp.diff(jnp.clip(jnp.append(0.0, jnp.cumsum(weights)), ends[:-1], ends[1:]))
-        # Fractional weights can leave a rounding error's worth of a row in the wrong group.
-        sizes = shares.sum(1)
-        inside = shares > (0 if searched else 4 * epsilon() * sizes.sum())
-        least = lax.stop_gradient(jnp.where(inside, x, jnp.inf).min(1))
-        cuts = lax.stop_gradient(jnp.where(inside, x, -jnp.inf).max(1))[:-1]
-        shares = jnp.where(inside | (weights == 0), shares, 0.0)
-        means = least + (shares * (x - least[:, None])).sum(1) / sizes
-        if searched:
-            candidates = jnp.where(counts[1:] > 0, values[:-1], jnp.nan)
-        else:
-            candidates, profile = cuts[-1:], jnp.zeros(min(k - 1, 1))
-        return _Groups(shares, sizes, means, least, cuts, candidates, profile), valid
+    @property
+    def _searches(self) -> bool:
+        """Whether there is more than one split to choose from."""
+        return self.sizes is None and self.n_components > 1
 
-    def _shortages(self, distinct: Any, total: Any) -> Iterator[tuple[Any, str]]:
+    def _choose(self, inputs: Inputs) -> _Choice:
+        x, weights, k = inputs.rows.lower, inputs.rows.weights, self.n_components
+        xp, merged, valid = namespace(x), inputs.merged or inputs.rows, inputs.valid
+        for lacking, _ in self._shortages(xp.count_nonzero(merged.weights), merged.weights.sum()):
+            valid = valid & ~lacking
+        if self._searches:
+            cuts, profile = best_cuts(self.family, merged.lower, merged.weights, k)
+            shares = weights * (xp.searchsorted(cuts, x) == np.arange(k)[:, None])
+            candidates = xp.where(merged.weights[1:] > 0, merged.lower[:-1], np.nan)
+            return _Choice(_groups(inputs.rows, shares, 0), candidates, profile, valid)
+        inner = xp.zeros(0) if self.sizes is None else xp.cumsum(self.sizes[:-1])
+        starts, stops = xp.append(-np.inf, inner)[:, None], xp.append(inner, np.inf)[:, None]
+        shares = xp.diff(xp.clip(xp.append(0.0, xp.cumsum(weights)), starts, stops))
+        groups = _groups(inputs.rows, shares, _STRAY_ROUNDINGS)
+        return _Choice(groups, groups.cuts[-1:], xp.zeros(min(k - 1, 1)), valid)
+
+    def _covariance(self, weight: Array, n_obs: Array, information: Array) -> Array:
+        """Multinomial for the weights, and independent of them and of each other for the rest."""
+        xp = namespace(weight)
+        blocks = {"weight": (xp.diag(weight) - weight * weight[:, None]) / n_obs}
+        blocks |= self.family._named(xp.diag(1 / information))
+        first, second = (blocks[name] for name in sorted(blocks))
+        return xp.block([[first, xp.zeros_like(first)], [xp.zeros_like(first), second]])
+
+    def _shortages(self, distinct: Array | int, total: Array) -> Iterator[tuple[Array, str]]:
         """Ways in which the data as a whole cannot be split."""
-        k = self.n_components
+        k, distinct = self.n_components, namespace(total).asarray(distinct)
         few = f"for {k} populations; give more data, or ask for fewer"
         yield distinct < k, f"the data are constant or have too few distinct values {few}"
         yield (distinct <= k) & (total <= k), f"{{total:g}} observations are too few {few}"
         if self.sizes is not None:
-            fits = (abs(self.sizes.sum() - total) < 256 * epsilon() * total) & (
-                self.sizes > 0
-            ).all()
+            slack = _TOTAL_ROUNDINGS * epsilon() * total
+            fits = (abs(self.sizes.sum() - total) < slack) & (self.sizes > 0).all()
             yield ~fits, "the sizes must sum to the number of observations, {total:.15g}"
 
-    def _sort_keys(self, x: Any) -> tuple[Any, ...]:
-        """Keys that sort the rows; known sizes may cut a run of ties, so the seed orders those."""
+    def _order(self, x: Array) -> Array:
+        """The rows in order. Known sizes may cut a run of ties, so the seed orders those."""
+        return namespace(x).lexsort((np.random.default_rng(int(self.seed)).permutation(x.size), x))
+
+    def _traced_labels(self, inputs: Inputs, cuts: Array, valid: Array) -> Array | None:
+        """Each row's population, in input order."""
+        if inputs.merged is None:
+            return None
         if self.sizes is None:
-            return (x,)
-        return np.random.default_rng(int(self.seed)).permutation(x.size), x
-
-    def _sorted_labels(self, xp: Any, x: Any, weights: Any, cuts: Any) -> Any:
-        """Populations of sorted rows. A weighted row that is cut goes where its middle does."""
-        if self.sizes is None:
-            return xp.searchsorted(cuts, x)
-        return xp.searchsorted(xp.cumsum(self.sizes[:-1]), xp.cumsum(weights) - weights / 2)
+            return jnp.where(valid, jnp.searchsorted(cuts, inputs.rows.lower), -1)
+        labels = jnp.where(valid, _deal(self.sizes, inputs.rows.weights), -1)
+        return jnp.zeros_like(labels).at[inputs.order].set(labels)
 
 
-def _merge_ties(x: Array, weights: Array) -> tuple[Array, Array]:
-    """Sorted rows as their distinct values and counts, followed by padding with no count."""
-    highest = lax.cummax(jnp.where(weights > 0, x, -jnp.inf))
-    slots = jnp.maximum(jnp.cumsum(highest > jnp.append(-jnp.inf, highest[:-1])) - 1, 0)
-    values = jnp.full(x.size, x.min()).at[slots].max(highest)
-    return values, jnp.zeros_like(weights).at[slots].add(weights)
+def _groups(rows: Rows, shares: Array, roundings: int) -> Groups:
+    """The groups that have these shares of the rows, of which mere rounding errors are dropped."""
+    xp, x, sizes = namespace(shares), rows.lower, shares.sum(1)
+    inside = shares > roundings * epsilon() * sizes.sum()
+    least = constant(xp.where(inside, x, np.inf).min(1))
+    cuts = constant(xp.where(inside, x, -np.inf).max(1))[:-1]
+    shares = xp.where(inside | (rows.weights == 0), shares, 0.0)
+    return Groups(
+        shares, sizes, least + (shares * (x - least[:, None])).sum(1) / sizes, least, cuts
+    )
+
+
+def _deal(sizes: Array, weights: Array) -> Array:
+    """The populations of sorted rows. A weighted row that is cut goes where its middle does."""
+    xp = namespace(sizes, weights)
+    return xp.searchsorted(xp.cumsum(sizes[:-1]), xp.cumsum(weights) - weights / 2)
