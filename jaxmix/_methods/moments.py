@@ -94,7 +94,7 @@ class MomentEstimator(SampleEstimator):
 def is_vague(space: Space, params: Params, cov: Array) -> Array:
     """Whether some estimate, in units of the data's spread, is too uncertain to mean much."""
     slopes = {block.name: link_slope(params[block.name], block.bounds) for block in space.blocks}
-    return (diagonal(cov) > (_VAGUE * space.flatten(slopes)) ** 2).any()
+    return namespace(cov).any(diagonal(cov) > (_VAGUE * space.flatten(slopes)) ** 2)
 
 
 def inverse(jacobians: Array) -> Array:

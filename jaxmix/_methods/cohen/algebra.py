@@ -45,7 +45,7 @@ class Pair(NamedTuple):
     @property
     def admissible(self) -> Array:
         """Whether this is a distribution."""
-        return (self.variance > 0).all(-1)
+        return namespace(self.variance).all(self.variance > 0, -1)
 
     @property
     def r(self) -> Array:
@@ -165,7 +165,7 @@ def admissible_stretch(nu: Moments) -> Stretch:
     xp = namespace(*nu)
     unit = xp.sqrt(-_product(xp.zeros(()), nu))
     middle = xp.arcsinh(equal_sd(nu).r / unit)
-    skew = abs(nu.nu3)
+    skew = xp.abs(nu.nu3)
     # A generous bound on any admissible r, which grows as one weight vanishes.
     beyond = xp.arcsinh((10 + 3 * skew + 4 * xp.maximum(nu.k4, 0) / (skew + epsilon())) / unit)
 

@@ -23,9 +23,10 @@ FIRST_WEIGHT, OFFSETS, VARIANCES = 0, slice(1, 3), slice(3, 5)  # among the coor
 
 # What an equation can fix: one of six moments about the overall mean, or a linear function.
 NU1, NU2, NU3, NU4, NU5, NU6, WEIGHT, MEAN_GAP, VARIANCE_GAP, R = range(10)
-_LINEAR = np.array([[1.0, 0, 0, 0, 0], [0, 1, -1, 0, 0], [0, 0, 0, 1, -1], [0, 1, 1, 0, 0]])
-_ORDERS = np.arange(1, 7)
-CURVE = np.array([NU1, NU2, NU3, NU4, R])
+_ORDERS = range(1, 7)
+# Lasting arrays are int32, since JAX keeps a 64-bit one in the precision at which it first met it.
+_LINEAR = np.array([[1, 0, 0, 0, 0], [0, 1, -1, 0, 0], [0, 0, 0, 1, -1], [0, 1, 1, 0, 0]], np.int32)
+CURVE = np.array([NU1, NU2, NU3, NU4, R], np.int32)  # what a point of Cohen's curve fixes
 
 
 def gradients(weight: Array, ladder: Ladder) -> Array:
@@ -49,7 +50,7 @@ def moment_ladder(pair: Pair) -> Ladder:
     """The ladder of the six moments."""
     xp = namespace(*pair)
     moments = [xp.ones_like(pair.offset), pair.offset]
-    for k in range(1, _ORDERS.size):
+    for k in _ORDERS[:-1]:
         moments.append(pair.offset * moments[k] + k * pair.variance * moments[k - 1])
     return [
         xp.stack([math.perm(k, j) * moments[max(k - j, 0)] for k in _ORDERS], -1)

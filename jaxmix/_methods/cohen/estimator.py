@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._engine.covariance import first_status
@@ -125,14 +126,14 @@ def _describe(r: Array, missing: Array, data: Standard) -> dict[str, Array]:
     pair = on_curve(r, data.nu)
     facts = {"r": data.scale * r, "sixth_moment": data.scale**6 * pair.sixth_moment()}
     facts |= data.restore(pair.params(data.nu.mean))
-    return {name: select(missing, np.nan, value) for name, value in facts.items()}
+    return jax.tree.map(lambda value: select(missing, np.nan, value), facts)
 
 
 def _follow(found: Solution, roots: Array, data: Standard) -> Array:
     """One root or several, with their derivatives in the data."""
 
     def follow(root: Array) -> Array:
-        return attach(lambda r: found.equation(r[0], data)[None], root[None])[0]
+        return attach(lambda r: jnp.atleast_1d(found.equation(r[0], data)), jnp.atleast_1d(root))[0]
 
     return jax.vmap(follow)(roots) if roots.ndim else follow(roots)
 

@@ -48,7 +48,8 @@ _FIXED = np.array(
         [NU1, NU2, NU4, WEIGHT, VARIANCE_GAP],
         [NU1, NU2, NU4, NU6, MEAN_GAP],
         [NU1, NU2, WEIGHT, MEAN_GAP, VARIANCE_GAP],
-    ]
+    ],
+    np.int32,
 )
 _PAIRS = (
     on_curve,
@@ -131,8 +132,8 @@ def _by_nonic(nu: Moments) -> Array:
     xp, start = namespace(*nu), algebra.nonic_roots(nu)
     r, excess, _ = repeat(xp, lambda state: state[2] < _POLISHING_STEPS, polish, (start, start, 0))
     tolerance = epsilon() ** 0.4  # a double root keeps only half of its digits
-    r = xp.where(abs(excess) < tolerance * (abs(nu.nu5) + nu.nu4), r, np.nan)
-    same = abs(r - r[:, None]) < tolerance * (abs(r) + abs(nu.nu3))
+    r = xp.where(xp.abs(excess) < tolerance * (xp.abs(nu.nu5) + nu.nu4), r, np.nan)
+    same = xp.abs(r - r[:, None]) < tolerance * (xp.abs(r) + xp.abs(nu.nu3))
     return xp.where((same & np.tri(r.size, k=-1, dtype=bool)).any(1), np.nan, r)
 
 
@@ -140,7 +141,7 @@ def _by_cubic(nu: Moments) -> Array:
     """Section 2.1: from the r of equal variances to the nearest that gives the fifth moment."""
     xp = namespace(*nu)
     nodes = algebra.admissible_stretch(nu).r(xp.asarray(algebra.scan_points()))
-    distance = abs((nodes[1:] + nodes[:-1]) / 2 - algebra.equal_sd(nu).r)
+    distance = xp.abs((nodes[1:] + nodes[:-1]) / 2 - algebra.equal_sd(nu).r)
     crosses = xp.diff(_fifth_excess(nodes, nu) < 0)
     i = xp.argmin(xp.where(crosses, distance, np.inf))
     r = find_root(lambda r: _fifth_excess(r, nu), nodes[i], nodes[i + 1])
@@ -151,7 +152,7 @@ def _ranked(roots: Array, nu: Moments) -> Array:
     """The admissible roots, closest to the sample's sixth moment first, and then NaN."""
     xp, pairs = namespace(roots), on_curve(roots, nu)
     usable = pairs.admissible & algebra.has_curve(nu)
-    misses = xp.where(usable, abs(pairs.sixth_moment() - nu.nu6), np.inf)
+    misses = xp.where(usable, xp.abs(pairs.sixth_moment() - nu.nu6), np.inf)
     return xp.where(misses < np.inf, roots, np.nan)[xp.argsort(misses, stable=True)]
 
 

@@ -1,7 +1,5 @@
 """Real roots of polynomials, without the eigenvalues that some devices lack."""
 
-import functools
-
 import jax
 import numpy as np
 
@@ -64,7 +62,6 @@ def unit_roots(coefficients: Array) -> Array:
     return xp.where(logs < 0, xp.exp(logs), np.nan)
 
 
-@functools.cache
 def _differentiation(degree: int) -> np.ndarray:
     """Matrices that give a polynomial's derivatives, from the linear one to the polynomial."""
     derive = np.diag(np.arange(degree, 0.0, -1), -1)

@@ -47,7 +47,7 @@ class _Top(NamedTuple):
     evidence: Evidence
 
 
-class _Along(NamedTuple):
+class Along(NamedTuple):
     """How the score changes along the curve at one pair."""
 
     slope: Array  # in r
@@ -80,9 +80,9 @@ def scan(by_chi2: bool, r: Array, data: Standard) -> Array:
 
 
 @portable(0)
-def along_curve(by_chi2: bool, pair: Pair, data: Standard) -> _Along:
+def along_curve(by_chi2: bool, pair: Pair, data: Standard) -> Along:
     """The score's derivatives, by Lagrange's multipliers for the four moments."""
-    xp, slopes_of = namespace(*pair), _SLOPES[by_chi2]
+    slopes_of = likelihood.chi_square_slopes if by_chi2 else likelihood.loglik_slopes
     slopes, responses = slopes_of(pair.params(data.nu.mean), data), equations.response(pair, CURVE)
     tangent, multipliers = responses[:, -1], slopes.gradient @ responses
     ladder = [rung[:, CURVE[:-1]] for rung in equations.moment_ladder(pair)]
@@ -92,10 +92,7 @@ def along_curve(by_chi2: bool, pair: Pair, data: Standard) -> _Along:
     at_fixed_r = equations.through_moments(responses, CURVE, data.on_central)
     by_mean = (tangent @ slopes.hessian)[OFFSETS].sum()
     on_slope = bend @ at_fixed_r + by_mean * data.on_mean + tangent @ slopes.by_weight
-    return _Along(multipliers[-1], curvature, at_fixed_r - xp.outer(tangent, on_slope / curvature))
-
-
-_SLOPES = {False: likelihood.loglik_slopes, True: likelihood.chi_square_slopes}
+    return Along(multipliers[-1], curvature, at_fixed_r - tangent[:, None] * on_slope / curvature)
 
 
 def search(by_chi2: bool, data: Standard, merged: Table) -> Optimum:
@@ -116,17 +113,19 @@ def search(by_chi2: bool, data: Standard, merged: Table) -> Optimum:
         along, moves = along_curve(by_chi2, pair, data), (x == point[0]) & pair.admissible
         slope = xp.where(moves, along.slope * speed, 0.0)[None]
         bend = xp.where(moves, along.curvature * speed**2 + along.slope * turn, 0.0)[None]
-        return Local(score(by_chi2, pair, data), slope, -bend[None], abs(bend))
+        return Local(score(by_chi2, pair, data), slope, -bend[None], xp.abs(bend))
 
     def climb(job: tuple[Array, Array]) -> _Top:
         start, is_idle = job
         peak = peak_of(finish(local, begin(start[None], _DAMPING, done=is_idle), np.inf))
         x, value = inside(peak.x[0]), peak.local.value
         # A bin can hold all of a vanishing component, so an edge may be a plateau.
-        level = abs(value - xp.where(x < 0, *ends)) < _LEVEL + _ROUNDINGS * epsilon() * abs(value)
+        level = xp.abs(value - xp.where(x < 0, *ends)) < _LEVEL + _ROUNDINGS * epsilon() * xp.abs(
+            value
+        )
         r = stretch.r(x)
         evidence = _evidence(on_curve(r, nu), data, merged)
-        return _Top(r, value, level | (abs(x) >= last), peak.converged, evidence)
+        return _Top(r, value, level | (xp.abs(x) >= last), peak.converged, evidence)
 
     starts, is_peak = _peaks(values)
     tops = _each(climb, (nodes[starts], ~is_peak))

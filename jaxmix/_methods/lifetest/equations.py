@@ -15,9 +15,10 @@ from jaxmix._model.distribution import mix
 from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.table import Rows
 
-_ORDERS = np.arange(1, 4)
+# Lasting arrays are int32, since JAX keeps a 64-bit one in the precision at which it first met it.
+_ORDERS = np.arange(1, 4, dtype=np.int32)
 _PRODUCT_ORDERS = _ORDERS + _ORDERS[:, None]
-_PRODUCT_FACTORS = comb(_PRODUCT_ORDERS, _ORDERS)
+_PRODUCT_FACTORS = comb(_PRODUCT_ORDERS, _ORDERS).round().astype(np.int32)
 
 
 def sample_moments(rows: Rows) -> Array:

@@ -72,7 +72,7 @@ class MendenhallHader(SampleEstimator, Profiled):
         test, unit = inputs.standardized()
         xp, (logit, pooled, start) = namespace(unit), search.best_root(constant(test), self.ordered)
         if differentiable:
-            logit = attach(lambda logit: search.excess(logit, test), logit[None])[0]
+            logit = attach(lambda u: jnp.asarray(search.excess(u, test)), jnp.atleast_1d(logit))[0]
         weight, rate = select(pooled, search.pooled(test), search.given(logit, test))
         absent, instant = test.failures == 0, (test.failures > 0) & (test.times == 0)
         # A type that neither failed nor is needed among the survivors has a weight of zero.

@@ -56,7 +56,7 @@ def local(x: Array, test: Tally) -> Local:
     complete = xp.diag(xp.append(test.n_obs * weight[0] * weight[1], hazard))
     odds_slope = xp.append(1.0, rate * test.cutoff * np.array([1, -1]))
     information = complete - living[0] * shares[1] * xp.outer(odds_slope, odds_slope)
-    return Local(loglik(weight, rate, test), gradient, information, abs(diagonal(information)))
+    return Local(loglik(weight, rate, test), gradient, information, xp.abs(diagonal(information)))
 
 
 def natural_slopes(x: Array, unit: Array) -> Array:

@@ -56,7 +56,7 @@ class Extras(NamedTuple):
     overlap: Array
     candidates: Array
     profile: Array
-    labels: Array | None  # only under a trace; otherwise they are found when they are asked for
+    labels: Array | None = None  # only under a trace; otherwise they are found when asked for
 
 
 class _Choice(NamedTuple):
@@ -104,7 +104,7 @@ class Split(SampleEstimator, Profiled):
         # The distinct values are quicker to check; the rows are read only to name a fault.
         if any_fault(support_faults(self.family, replace(sample, lower=rows.lower, weights=None))):
             self.check(sample)
-        distinct, total = np.count_nonzero(rows.weights), rows.weights.sum()
+        distinct, total = (rows.weights > 0).sum(), rows.weights.sum()
         for lacking, message in self._shortages(distinct, total):
             if lacking:
                 raise ValueError(message.format(total=total))
@@ -140,7 +140,7 @@ class Split(SampleEstimator, Profiled):
         biased = ~(strays <= MAX_OVERLAP)
 
         weight = sizes / n_obs if self.sizes is None else self.sizes / self.sizes.sum()
-        params = {"weight": weight, **family._named(xp.where(fit.certain, fitted.limit, fit.theta))}
+        params = {"weight": weight, self._parameter: xp.where(fit.certain, fitted.limit, fit.theta)}
         status = first_status(
             (~valid, Status.INVALID_DATA),
             ((xp.diff(groups.means) <= 0).any(), Status.MERGED),
@@ -148,9 +148,9 @@ class Split(SampleEstimator, Profiled):
             (biased, Status.OVERLAP),
         )
         threshold, profile = b[0] if self.n_components == 2 else b, constant(loglik) + profile
-        seen = groups.means, sizes, groups.cuts, threshold, strays, candidates, profile
+        seen = Extras(groups.means, sizes, groups.cuts, threshold, strays, candidates, profile)
         seen = jax.tree.map(lambda value: xp.where(valid, value, np.nan), seen)
-        pinned = flatten({"weight": xp.zeros_like(fit.pinned), **family._named(fit.pinned)})
+        pinned = flatten({"weight": xp.zeros_like(fit.pinned), self._parameter: fit.pinned})
         return report(
             self.space,
             params,
@@ -159,7 +159,7 @@ class Split(SampleEstimator, Profiled):
             status,
             n_obs,
             doubtful=pinned | biased,
-            extras=Extras(*seen, self._traced_labels(inputs, groups.cuts, valid)),
+            extras=seen._replace(labels=self._traced_labels(inputs, groups.cuts, valid)),
         )
 
     def solve_many(self, inputs: Inputs, demand: Demand) -> Estimate:
@@ -217,6 +217,12 @@ class Split(SampleEstimator, Profiled):
             yield Sample(drawn.lower, weights=drawn.weights)
 
     @property
+    def _parameter(self) -> str:
+        """The name of the family's one parameter."""
+        [name] = self.family.constraints
+        return name
+
+    @property
     def _searches(self) -> bool:
         """Whether there is more than one split to choose from."""
         return self.sizes is None and self.n_components > 1
@@ -241,13 +247,13 @@ class Split(SampleEstimator, Profiled):
         """Multinomial for the weights, and independent of them and of each other for the rest."""
         xp = namespace(weight)
         blocks = {"weight": (xp.diag(weight) - weight * weight[:, None]) / n_obs}
-        blocks |= self.family._named(xp.diag(1 / information))
+        blocks[self._parameter] = xp.diag(1 / information)
         first, second = (blocks[name] for name in sorted(blocks))
         return xp.block([[first, xp.zeros_like(first)], [xp.zeros_like(first), second]])
 
-    def _shortages(self, distinct: Array | int, total: Array) -> Iterator[tuple[Array, str]]:
+    def _shortages(self, distinct: Array, total: Array) -> Iterator[tuple[Array, str]]:
         """Ways in which the data as a whole cannot be split."""
-        k, distinct = self.n_components, namespace(total).asarray(distinct)
+        k = self.n_components
         few = f"for {k} populations; give more data, or ask for fewer"
         yield distinct < k, f"the data are constant or have too few distinct values {few}"
         yield (distinct <= k) & (total <= k), f"{{total:g}} observations are too few {few}"

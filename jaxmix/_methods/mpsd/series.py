@@ -47,8 +47,9 @@ class Population(NamedTuple):
 
 def check_series(family: Family) -> Series:
     """A sealed copy of `family`, if it is a modified power series with one free parameter."""
-    base = family.family if isinstance(check_family(family), ZeroTruncated) else family
-    if not isinstance(base, Series):
+    family = check_family(family)
+    base = family.family if isinstance(family, ZeroTruncated) else family
+    if not (isinstance(family, Series) and isinstance(base, Series)):
         raise ValueError(
             f"{family!r} is not a modified power series; use a count family such as Poisson(), "
             "define one with PowerSeries, or fit the mixture with jaxmix.fit"
