@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, Profiled, report, static
+from jaxmix._engine.lanes import one_by_one
 from jaxmix._engine.likelihood import Likelihood
-from jaxmix._engine.route import WORTH_COMPILING, Demand
+from jaxmix._engine.route import Demand
 from jaxmix._methods.base import SampleEstimator
 from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
 from jaxmix._methods.mpsd.likelihood import Groups, given_groups, maximum, thresholds
@@ -31,7 +32,8 @@ from jaxmix._model.table import Rows, merge_traced, tabulate, trace_table
 
 MAX_DISTINCT = 50_000  # values in a search for more than two populations
 MAX_OVERLAP = 0.05  # beyond this share of strays, the bias is no longer small
-_EVALUATIONS_A_RUN = 10  # what one run of the search costs NumPy, in the units of a `Demand`
+# NumPy takes about a microsecond for a run of the search, and five milliseconds for any split.
+_EVALUATIONS_A_RUN, _EVALUATIONS_A_SPLIT = 24, 100_000
 # Units in the last place of the total weight: that fractional weights can leave in the wrong
 # group, and by which known sizes may miss that total.
 _STRAY_ROUNDINGS, _TOTAL_ROUNDINGS = 4, 256
@@ -163,9 +165,10 @@ class Split(SampleEstimator, Profiled):
         )
 
     def solve_many(self, inputs: Inputs, demand: Demand) -> Estimate:
-        runs = count_runs(inputs.rows.lower.shape[-1], self.n_components) if self._searches else 0
-        is_long = _EVALUATIONS_A_RUN * runs * demand.sets >= WORTH_COMPILING
-        return super().solve_many(inputs, demand._replace(insists=demand.insists or is_long))
+        width = inputs.rows.lower.shape[-1]
+        runs = count_runs(width, self.n_components) if self._searches else width
+        route = demand.route(_EVALUATIONS_A_RUN * runs + _EVALUATIONS_A_SPLIT)
+        return one_by_one(_solve, self, inputs, route)
 
     def finish(self, estimate: Estimate, data: Sample) -> Estimate:
         extras, real = estimate.extras, ~np.isnan(estimate.extras.candidates)
@@ -274,6 +277,10 @@ class Split(SampleEstimator, Profiled):
             return jnp.where(valid, jnp.searchsorted(cuts, inputs.rows.lower), -1)
         labels = jnp.where(valid, _deal(self.sizes, inputs.rows.weights), -1)
         return jnp.zeros_like(labels).at[inputs.order].set(labels)
+
+
+def _solve(split: Split, inputs: Inputs) -> Estimate:
+    return split.solve(inputs, differentiable=False)
 
 
 def _groups(rows: Rows, shares: Array, roundings: int) -> Groups:
