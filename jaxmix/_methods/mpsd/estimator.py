@@ -17,7 +17,7 @@ from jaxmix._methods.base import SampleEstimator
 from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
 from jaxmix._methods.mpsd.likelihood import Groups, given_groups, maximum, thresholds
 from jaxmix._methods.mpsd.search import best_cuts, count_runs
-from jaxmix._methods.mpsd.series import describe, estimate_groups
+from jaxmix._methods.mpsd.series import describe, estimate_groups, reported
 from jaxmix._methods.mpsd.sizes import overlap
 from jaxmix._model.arrays import Array, constant, namespace, take
 from jaxmix._model.columns import any_fault, raise_first
@@ -132,7 +132,7 @@ class Split(SampleEstimator, Profiled):
         family, (groups, candidates, profile, valid) = self.family, self._choose(inputs)
         xp, sizes, n_obs = namespace(groups.sizes), groups.sizes, groups.sizes.sum()
         fit = estimate_groups(family, groups.means)
-        fitted = describe(family, fit.theta, groups.means)
+        fitted = describe(family, fit.theta)
         loglik = maximum(family, fit, groups, inputs.rows.lower)
         # Next to a population that has one count only, any b up to the next count would serve.
         b = thresholds(family, fit.theta, groups.cuts)
@@ -142,7 +142,7 @@ class Split(SampleEstimator, Profiled):
         biased = ~(strays <= MAX_OVERLAP)
 
         weight = sizes / n_obs if self.sizes is None else self.sizes / self.sizes.sum()
-        params = {"weight": weight, self._parameter: xp.where(fit.certain, fitted.limit, fit.theta)}
+        params = {"weight": weight, self._parameter: reported(family, fit, groups.means)}
         status = first_status(
             (~valid, Status.INVALID_DATA),
             ((xp.diff(groups.means) <= 0).any(), Status.MERGED),

@@ -1,9 +1,10 @@
 """All that a split asks of its family, for NumPy arrays and for JAX's.
 
-A family is written in JAX, so these three small programs are what a small split compiles. NumPy
+A family is written in JAX, so these few small programs are what a small split compiles. NumPy
 arrays reach them in tiles of one shape, whatever the data and the number of populations.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmix._model.arrays import Array, Result, namespace
+from jaxmix._model.arrays import Array, Result, constant, namespace, update
 from jaxmix._model.families.base import Family, check_family
 from jaxmix._model.families.series import Series, ZeroTruncated
 from jaxmix._model.families.settings import sealed
@@ -42,7 +43,6 @@ class Population(NamedTuple):
     mean: Array
     variance: Array
     information: Array  # of one count
-    limit: Array  # the parameter for the group's mean, even at an end of its range
 
 
 def check_series(family: Family) -> Series:
@@ -72,9 +72,15 @@ def terms(family: Series, theta: Array, x: Array) -> Terms:
     return _elementwise(_terms, family, theta, x)
 
 
-def describe(family: Series, theta: Array, group_mean: Array) -> Population:
-    """The populations that `estimate_groups` has fitted to these means."""
-    return _elementwise(_describe, family, theta, group_mean)
+def describe(family: Series, theta: Array) -> Population:
+    """The population with each parameter."""
+    return _elementwise(_describe, family, theta)
+
+
+def reported(family: Series, fit: GroupFit, mean: Array) -> Array:
+    """The fitted parameters, at the very end of their range where they are `certain`."""
+    limit = functools.partial(_elementwise, _limit, family)
+    return update(fit.certain, limit, constant(mean), fit.theta)
 
 
 def _elementwise(function: Callable[..., Result], family: Series, *arrays: Array) -> Result:
@@ -101,8 +107,11 @@ def _terms(family: Series, inputs: tuple[jax.Array, jax.Array]) -> Terms:
     return Terms(family.log_prob(family._named(theta), x), family.log_g(theta))
 
 
-def _describe(family: Series, inputs: tuple[jax.Array, jax.Array]) -> Population:
-    theta, group_mean = inputs
-    params, limit = family._named(theta), family.inverse_mean(lax.stop_gradient(group_mean))
-    spread = family.mean(params), family.variance(params), family._information(theta)
-    return Population(*jnp.broadcast_arrays(*spread, limit))
+def _describe(family: Series, inputs: tuple[jax.Array]) -> Population:
+    (theta,) = inputs
+    params = family._named(theta)
+    return Population(family.mean(params), family.variance(params), family._information(theta))
+
+
+def _limit(family: Series, inputs: tuple[jax.Array]) -> Array:
+    return family.inverse_mean(*inputs)
