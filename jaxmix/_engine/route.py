@@ -105,6 +105,7 @@ def host(device: Device = None) -> Iterator[None]:
 
     Large work still goes to `device`, or to the caller's default one.
     """
+    _keep_the_heap()
     token = _chosen.set(device or chosen_device())
     try:
         with (
@@ -160,6 +161,16 @@ def cpu() -> Device:
     with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may have left the CPU out
         return device if device.platform == "cpu" else jax.local_devices(backend="cpu")[0]
     return device
+
+
+@functools.cache
+def _keep_the_heap() -> None:
+    """Free one large block, untouched, as any program that has held a large array does.
+
+    Until then, glibc hands each pass's temporaries back to the system, and faulting them in
+    again takes twice as long as the pass. It keeps up to twice the largest block it has freed.
+    """
+    np.empty(30 * 2**20, np.uint8)  # it ignores blocks beyond 32 MiB
 
 
 def _power_above(count: float) -> int:

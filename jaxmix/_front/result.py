@@ -265,11 +265,6 @@ class Fit:
         kind = self._estimator.Extras
         return kind(*(np.full(np.shape(self._estimate.status), np.nan) for _ in kind._fields))
 
-    def _extra(self, key: str) -> Any:
-        return (self._estimate.extras or {}).get(
-            key, np.full(np.shape(self._estimate.status), np.nan)
-        )
-
     def _problem(self, purpose: str, solved: bool = True) -> tuple[Any, Estimate, Any]:
         """The estimator, the estimate and the data of a single fit."""
         if self._is_batch:

@@ -18,7 +18,7 @@ from jax import lax
 
 from jaxmix._model.arrays import Array, Result, join, namespace, take
 from jaxmix._model.constraints import Params, link_slope
-from jaxmix._model.families.base import Family
+from jaxmix._model.families.base import Family, is_portable
 from jaxmix._model.families.tails import log_interval, log_tail
 from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.table import Rows, Survivors
@@ -81,8 +81,12 @@ def side_terms(
     """`LogProbs` with derivatives up to `order`, for parameters of shape (..., components)."""
     values, count = [params[name] for name in family.constraints], len(family.constraints)
     kernel = _Kernel(family, side, 0 if side == "at" else reach, order)
-    if namespace(*values, *ends) is np:
-        found = _in_tiles(kernel, values, list(map(np.asarray, ends)))
+    xp = namespace(*values, *ends)
+    if xp is np and side == "at" and order == 0 and is_portable(family):
+        columns = {name: params[name][..., None] for name in family.constraints}
+        found = [np.maximum(family.log_prob(columns, xp.expand_dims(ends[0], -2)), LOG_ZERO)]
+    elif xp is np:
+        found = list(_in_tiles(kernel, values, list(map(np.asarray, ends))))
     else:
         leading = np.broadcast_shapes(values[0].shape[:-1], ends[0].shape[:-1])
         function: Callable[..., Any] = functools.partial(_derivatives, kernel)
@@ -97,7 +101,7 @@ def for_each(
 ) -> Result:
     """A JAX function of a family that treats the entries of a first axis one by one."""
     leaves = jax.tree.leaves(inputs)
-    if namespace(*leaves) is jnp:
+    if namespace(*leaves) is jnp or is_portable(family):
         return function(family, inputs)
     count, program = len(leaves[0]), _jitted(function)
     places = np.arange(tile * -(-count // tile)).reshape(-1, tile) % count

@@ -30,7 +30,7 @@ def epsilon() -> float:
 
 def smallest() -> float:
     """The least number that second derivatives can divide by twice, in the current precision."""
-    return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.45
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny) ** 0.45
 
 
 def capped_exp(x: arrays.Array) -> arrays.Array:

@@ -53,10 +53,11 @@ def reordered(params: Params, order: Array) -> Params:
 
 def _mean_and_sd(family: Family, params: Params) -> tuple[jax.Array, jax.Array]:
     mean = params[next(iter(family.constraints))]
-    sd = jnp.zeros_like(mean)
+    xp = namespace(mean)
+    sd = xp.zeros_like(mean)
     try:
         mean = family.mean(params) + sd
-        sd += jnp.sqrt(family.variance(params)) if defines(family, "variance") else 0.0
+        sd += xp.sqrt(family.variance(params)) if defines(family, "variance") else 0.0
     except NotImplementedError:
         pass
     return mean, sd

@@ -57,7 +57,7 @@ def _matching(family: Family, x: Array, weights: Array, mean: Array, variance: A
 def _start(family: Family, moments: tuple[jax.Array, jax.Array]) -> Params:
     mean, variance = moments
     found = family.start(mean, variance)
-    return {name: jnp.broadcast_to(jnp.asarray(v, float), mean.shape) for name, v in found.items()}
+    return {name: value + 0 * mean for name, value in found.items()}
 
 
 def _best_candidate(family: Family, summary: tuple[jax.Array, jax.Array, jax.Array]) -> Params:

@@ -35,6 +35,8 @@ class Family(Configurable):
     _degree: int | None = None
     # Whether a continuous density is finite and positive at the ends of the support.
     _closed: bool = False
+    # Whether log_prob, mean, variance and start take NumPy arrays too. No subclass inherits this.
+    _is_portable: bool = False
 
     @property
     def constraints(self) -> Mapping[str, Bounds]:
@@ -84,6 +86,11 @@ def defines(family: Family, method: str) -> bool:
     """Whether the family has its own version of an optional method."""
     own = getattr(type(family), method) is not getattr(Family, method)
     return own and not family._lacks(method)
+
+
+def is_portable(family: Family) -> bool:
+    """Whether the family's density and moments need no compiled program."""
+    return vars(type(family)).get("_is_portable", False)
 
 
 def spread_of(family: Family) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from jaxmix._model.arrays import namespace
 from jaxmix._model.constraints import POSITIVE, REAL, Params
 from jaxmix._model.families.base import Family
 from jaxmix._model.numerics import (
@@ -24,10 +25,12 @@ class Normal(Family):
 
     constraints = {"mean": REAL, "sd": POSITIVE}
     _degree = 2
+    _is_portable = True
 
     def log_prob(self, params: Params, x: Array) -> Array:
+        xp = namespace(x, *params.values())
         z = (x - params["mean"]) * (1 / params["sd"])
-        return -0.5 * z * z - (jnp.log(params["sd"]) + HALF_LOG_2PI)
+        return -0.5 * z * z - (xp.log(params["sd"]) + HALF_LOG_2PI)
 
     def log_cdf(self, params: Params, x: Array) -> Array:
         return log_ndtr((x - params["mean"]) / params["sd"])
@@ -42,7 +45,8 @@ class Normal(Family):
         return params["sd"] ** 2
 
     def start(self, mean: Array, variance: Array) -> Params:
-        return {"mean": mean, "sd": jnp.sqrt(variance)}
+        xp = namespace(mean)
+        return {"mean": mean, "sd": xp.sqrt(variance)}
 
     def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
         return params["mean"] + params["sd"] * special.ndtri(p)
@@ -53,10 +57,12 @@ class LogNormal(Family):
 
     constraints = {"mu": REAL, "sigma": POSITIVE}
     support = POSITIVE
+    _is_portable = True
 
     def log_prob(self, params: Params, x: Array) -> Array:
-        z = (jnp.log(x) - params["mu"]) / params["sigma"]
-        return -0.5 * z * z - (jnp.log(params["sigma"]) + HALF_LOG_2PI) - jnp.log(x)
+        xp = namespace(x, *params.values())
+        z = (xp.log(x) - params["mu"]) / params["sigma"]
+        return -0.5 * z * z - (xp.log(params["sigma"]) + HALF_LOG_2PI) - xp.log(x)
 
     def log_cdf(self, params: Params, x: Array) -> Array:
         return log_ndtr((jnp.log(x) - params["mu"]) / params["sigma"])
@@ -65,14 +71,17 @@ class LogNormal(Family):
         return log_ndtr((params["mu"] - jnp.log(x)) / params["sigma"])
 
     def mean(self, params: Params) -> Array:
-        return jnp.exp(params["mu"] + params["sigma"] ** 2 / 2)
+        xp = namespace(*params.values())
+        return xp.exp(params["mu"] + params["sigma"] ** 2 / 2)
 
     def variance(self, params: Params) -> Array:
-        return self.mean(params) ** 2 * jnp.expm1(params["sigma"] ** 2)
+        xp = namespace(*params.values())
+        return self.mean(params) ** 2 * xp.expm1(params["sigma"] ** 2)
 
     def start(self, mean: Array, variance: Array) -> Params:
-        square = jnp.log1p(variance / mean**2)
-        return {"mu": jnp.log(mean) - square / 2, "sigma": jnp.sqrt(square)}
+        xp = namespace(mean)
+        square = xp.log1p(variance / mean**2)
+        return {"mu": xp.log(mean) - square / 2, "sigma": xp.sqrt(square)}
 
     def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
         return np.exp(params["mu"] + params["sigma"] * special.ndtri(p))
@@ -85,9 +94,11 @@ class Exponential(Family):
     support = POSITIVE
     _degree = 1
     _closed = True
+    _is_portable = True
 
     def log_prob(self, params: Params, x: Array) -> Array:
-        return -x * (1 / params["mean"]) - jnp.log(params["mean"])
+        xp = namespace(x, *params.values())
+        return -x * (1 / params["mean"]) - xp.log(params["mean"])
 
     def log_cdf(self, params: Params, x: Array) -> Array:
         return log1mexp(self.log_sf(params, x))
@@ -102,7 +113,8 @@ class Exponential(Family):
         return params["mean"] ** 2
 
     def start(self, mean: Array, variance: Array) -> Params:
-        return {"mean": jnp.where(mean > 0, mean, jnp.sqrt(variance))}
+        xp = namespace(mean)
+        return {"mean": xp.where(mean > 0, mean, xp.sqrt(variance))}
 
     def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
         return -params["mean"] * np.log1p(-p)
@@ -113,10 +125,12 @@ class Weibull(Family):
 
     constraints = {"scale": POSITIVE, "shape": POSITIVE}
     support = POSITIVE
+    _is_portable = True
 
     def log_prob(self, params: Params, x: Array) -> Array:
+        xp = namespace(x, *params.values())
         z = self._log_hazard(params, x)
-        return jnp.log(params["shape"]) - jnp.log(x) + z - _hazard(z)
+        return xp.log(params["shape"]) - xp.log(x) + z - _hazard(z)
 
     def log_cdf(self, params: Params, x: Array) -> Array:
         z = self._log_hazard(params, x)
@@ -126,24 +140,28 @@ class Weibull(Family):
         return -_hazard(self._log_hazard(params, x))
 
     def mean(self, params: Params) -> Array:
-        return params["scale"] * jnp.exp(lax.lgamma(1 + 1 / params["shape"]))
+        xp = namespace(*params.values())
+        return params["scale"] * xp.exp(_log_gamma(1 + 1 / params["shape"]))
 
     def variance(self, params: Params) -> Array:
+        xp = namespace(*params.values())
         step = 1 / params["shape"]
-        excess = lax.lgamma(1 + 2 * step) - 2 * lax.lgamma(1 + step)
-        return self.mean(params) ** 2 * jnp.expm1(excess)
+        excess = _log_gamma(1 + 2 * step) - 2 * _log_gamma(1 + step)
+        return self.mean(params) ** 2 * xp.expm1(excess)
 
     def start(self, mean: Array, variance: Array) -> Params:
+        xp = namespace(mean)
         # The log-normal with these moments has nearly the same spread of log X.
-        shape = math.pi / math.sqrt(6) / jnp.sqrt(jnp.log1p(variance / mean**2)) * 0.75
-        return {"scale": mean / jnp.exp(lax.lgamma(1 + 1 / shape)), "shape": shape}
+        shape = math.pi / math.sqrt(6) / xp.sqrt(xp.log1p(variance / mean**2)) * 0.75
+        return {"scale": mean / xp.exp(_log_gamma(1 + 1 / shape)), "shape": shape}
 
     def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
         return params["scale"] * (-np.log1p(-p)) ** (1 / params["shape"])
 
     def _log_hazard(self, params: Params, x: Array) -> Array:
         """The log of the cumulative hazard."""
-        return params["shape"] * (jnp.log(x) - jnp.log(params["scale"]))
+        xp = namespace(x, *params.values())
+        return params["shape"] * (xp.log(x) - xp.log(params["scale"]))
 
 
 class Gamma(Family):
@@ -180,5 +198,10 @@ class Gamma(Family):
 
 def _hazard(z: Array) -> Array:
     """exp(z), continued along its tangent where it would overflow, so that it never levels off."""
-    capped = jnp.minimum(z, -math.log(smallest()) / 1.4)
-    return jnp.exp(capped) * (1 + (z - capped))
+    xp = namespace(z)
+    capped = xp.minimum(z, -math.log(smallest()) / 1.4)
+    return xp.exp(capped) * (1 + (z - capped))
+
+
+def _log_gamma(x: Array) -> Array:
+    return (special.gammaln if namespace(x) is np else lax.lgamma)(x)
