@@ -65,6 +65,7 @@ class Ascent(NamedTuple):
     done: Array
     owner: Array  # which of a stack of objectives this one climbs
     tolerance: Array  # the gain at which it stops
+    patience: Array  # the passes after which it stops anyway
     record: Array  # it is given up if it cannot reach this value,
     known: Array  # or if it is heading for a peak of this one
 
@@ -103,12 +104,13 @@ def newton(local: Callable[[Array], Local], start: Array, damping: Any = CAUTIOU
 
 
 def begin(start: Array, damping: Any = CAUTIOUS, **goals: Any) -> Ascent:
-    """Ascents that have yet to look at their starts; `goals` are any of the last five fields."""
+    """Ascents that have yet to look at their starts; `goals` are any of the last six fields."""
     xp = namespace(start)
     blank, zero = xp.zeros_like(start), xp.zeros(start.shape[:-1], start.dtype)
     identity = blank[..., None] + np.eye(start.shape[-1], dtype=start.dtype)
     nowhere = Local(zero - np.inf, blank, identity, blank)
-    usual = {"done": 0, "owner": 0, "tolerance": tolerance(), "record": -np.inf, "known": -np.inf}
+    usual = {"done": 0, "owner": 0, "tolerance": tolerance(), "patience": _MOST_STEPS}
+    usual |= {"record": -np.inf, "known": -np.inf}
     done, owner, *aims = (zero + value for value in (usual | goals).values())
     first = start, nowhere, blank, zero, zero + np.inf, zero + damping, zero
     return Ascent(*first, done > 0, owner.astype(np.int32), *aims)
@@ -146,13 +148,15 @@ def advance(state: Ascent, new: Local, limits: Any) -> Ascent:
     step, promised, gain, damping = _propose(
         here, xp.where(accepted, factor * state.damping, after_fall)
     )
-    stuck = (~accepted & (damping > _HOPELESS)) | ~xp.isfinite(here.value) | (passes > _MOST_STEPS)
+    stuck = (
+        (~accepted & (damping > _HOPELESS)) | ~xp.isfinite(here.value) | (passes > state.patience)
+    )
     # After the first few steps, a tiny gain that no longer shrinks is rounding error.
     stalled = (gain < 1e4 * noise) & (gain > 0.9 * state.gain) & (rise < noise) & (passes > 9)
     beaten = (gain < _VERY_NEAR_PEAK) & (here.value + 100 * gain < state.record - SAME_HEIGHT)
     futile = beaten | heads_for(state.known, here.value, gain) | (xp.abs(x) > limits).any(-1)
     done = (gain < state.tolerance) | stuck | stalled | futile
-    goals = state.owner, state.tolerance, state.record, state.known
+    goals = state.owner, state.tolerance, state.patience, state.record, state.known
     return Ascent(x, here, step, promised, gain, damping, passes, done, *goals)
 
 

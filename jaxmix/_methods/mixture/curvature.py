@@ -6,7 +6,6 @@ lanes, and derivatives are in component coordinates (see `chart`).
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +22,18 @@ from jaxmix._model.table import Rows
 
 def rows_pass(family: Family, params: Params, rows: Rows, reach: int) -> Local:
     """The log-likelihood of weighted rows, with its derivatives."""
-    return louis(params["weight"], row_terms(family, params, rows, reach, 2), rows.weights)
+    terms = row_terms(family, params, rows, reach, 2)
+    return louis(params["weight"], terms, rows.weights, bool(family._degree) and rows.upper is None)
 
 
-def louis(weight: Array, terms: LogProbs, frequencies: Array) -> Local:
-    """Σ frequency * log Σ weight * exp(term), with its derivatives."""
+def louis(weight: Array, terms: LogProbs, frequencies: Array, is_concave: bool = False) -> Local:
+    """Σ frequency * log Σ weight * exp(term), with its derivatives.
+
+    The scale is the information that labelled rows would give: from the second derivatives if
+    each term `is_concave` in each link, and otherwise, more roughly, from the squared scores.
+    """
     xp, count, k = namespace(terms.value), len(terms.first), weight.shape[-1]
-    each, share = posterior(terms.value + log_weights(weight)[..., None], xp.log)
+    each, share = _posterior(terms.value + log_weights(weight)[..., None])
     first, second = terms.first, terms.second
     # Where a component is impossible, its derivatives may not be finite.
     possible = share > 0
@@ -39,9 +43,12 @@ def louis(weight: Array, terms: LogProbs, frequencies: Array) -> Local:
     weighted = scores * frequencies[:, None]
     gradient, mass = weighted.sum(-1), weighted[:, :k]
     squares = [dot(weighted[:, (a + 1) * k : (a + 2) * k], first[b]) for a, b in pairs(count)]
-    own = [square + dot(mass, bend) for square, bend in zip(squares, second, strict=True)]
+    bends = [dot(mass, bend) for bend in second]
+    own = [square + bend for square, bend in zip(squares, bends, strict=True)]
     information = weighted @ scores.mT - own_blocks(xp.concatenate([gradient, *own], -1), count, k)
-    scale = xp.concatenate([gradient[:, :k], *squares[:count]], -1)
+    scale = xp.abs(
+        xp.concatenate([gradient[:, :k], *(bends if is_concave else squares)[:count]], -1)
+    )
     return Local(dot(each, frequencies), gradient, information, scale)
 
 
@@ -51,7 +58,7 @@ def log_weights(weight: Array) -> Array:
     return xp.log(xp.maximum(weight, xp.finfo(weight.dtype).tiny))
 
 
-def posterior(terms: Array, log: Callable[[Array], Array]) -> tuple[Array, Array]:
+def _posterior(terms: Array) -> tuple[Array, Array]:
     """The log of the sum of exp(terms) over components, and each component's share of it."""
     xp, parts = namespace(terms), [terms[:, j] for j in range(terms.shape[1])]
     if len(parts) == 2 and xp is jnp:  # one exponential serves both
@@ -60,11 +67,11 @@ def posterior(terms: Array, log: Callable[[Array], Array]) -> tuple[Array, Array
         ratio = xp.exp(xp.where(leads, -gap, gap))
         large = 1 / (1 + ratio)
         share = [xp.where(is_top, large, ratio * large) for is_top in (leads, ~leads)]
-        return xp.where(leads, *parts) + log(1 + ratio), xp.stack(share, 1)
+        return xp.where(leads, *parts) + xp.log1p(ratio), xp.stack(share, 1)
     top = constant(functools.reduce(xp.maximum, parts))
     ratios = xp.exp(terms - top[:, None])
     total = functools.reduce(xp.add, [ratios[:, j] for j in range(len(parts))])
-    return top + log(total), ratios * (1 / total)[:, None]
+    return top + xp.log(total), ratios * (1 / total)[:, None]
 
 
 def own_blocks(sums: Array, count: int, k: int) -> Array:

@@ -1,7 +1,6 @@
 """The order in which a fit lists its components. Arrays have a first axis of fits."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._model.arrays import Array, namespace

@@ -30,9 +30,10 @@ from jaxmix._model.constraints import Params
 from jaxmix._model.table import Table, pad
 
 # A start whose every component is broad *warms up* on a thinned table, which has several rows for
-# each. It stops there at this gain. Beyond this distance from the origin a small group may have
+# each. It stops there at this gain, or after so many passes.
+# Beyond this distance from the origin a small group may have
 # been thinned away, and the start goes to the whole table as it was.
-_BROAD, _ROUGH_GAIN, _ROUGH_REACH = 0.08, 1e-2, 5.0
+_BROAD, _ROUGH_GAIN, _ROUGH_PASSES, _ROUGH_REACH = 0.08, 1e-2, 16, 5.0
 
 
 class Options(NamedTuple):
@@ -170,17 +171,19 @@ class Round(NamedTuple):
         is_broad = self.made & (is_broad | (standing.n_starts == 0)[:, None])
         wanted = join([standing.is_sound[:, None] & is_broad.any(-1, keepdims=True), is_broad], 1)
         points, order = join([standing.best.peak.x[:, None], starts], 1), np.arange(wanted.shape[1])
-        goals = {"owner": self.owner[:, :1], "done": ~wanted, "tolerance": _ROUGH_GAIN}
+        goals: dict[str, Any] = {"owner": self.owner[:, :1], "done": ~wanted}
+        goals |= {"tolerance": _ROUGH_GAIN, "patience": _ROUGH_PASSES}
         limits = np.full(starts.shape[-1], _ROUGH_REACH)
         rough = thin.climb(points, np.where(order == 0, CONFIDENT, CAUTIOUS), limits, **goals)
-        trusted = (rough.gain < _ROUGH_GAIN) & (np.abs(rough.x) < _ROUGH_REACH).all(-1)
+        is_near = (np.abs(rough.x) < _ROUGH_REACH).all(-1)
+        trusted = is_near & (rough.gain < _ROUGH_GAIN)
         # The best peak may rest on a detail, which the thinned rows do not have.
         trusted[:, 0] &= np.abs(rough.x[:, 0] - points[:, 0]).max(-1, initial=0) < 0.1
         height = np.where(trusted, rough.local.value + rough.gain, np.nan)
         alike = (np.abs(height[:, None] - height[..., None]) < SAME_HEIGHT) | (
             order == order[:, None]
         )
-        starts, damping = select(trusted, rough.x, points), np.where(trusted, CONFIDENT, CAUTIOUS)
+        starts, damping = select(is_near, rough.x, points), np.where(trusted, CONFIDENT, CAUTIOUS)
         return take((starts, damping, alike.argmax(-1)), np.s_[:, 1:])
 
     def _by_lbfgs(self, jobs: tuple[Array, Array]) -> Array:

@@ -15,7 +15,8 @@ from jaxmix._model.arrays import Array, diagonal, namespace, put, repeat, take, 
 
 # A round has as many starts as all before it, within these limits. Its moves all begin from the
 # same peak, so a long round learns slowly; a short one waits as long for its slowest ascent.
-_SHORTEST_ROUND, _LONGEST_ROUND = 12, 128
+_SHORTEST_ROUND, _LONGEST_ROUND = 24, 128
+_FEWEST_ROUNDS = 5  # among which a given number of starts is shared, where there are enough
 _ROUND_NUMBERS = 2**24  # that the ascents of one round may hold
 
 
@@ -48,6 +49,9 @@ class Search(NamedTuple):
     def _on_the_host(self, standing: Standing) -> Standing:
         size, first = standing.last_start.shape[-1], 1 if self.options.has_init else FIRST_CUTS
         counts = np.full(len(standing.n_starts), min(first, self.options.n_init or first))
+        shortest = min(
+            _SHORTEST_ROUND, -(-self.options.n_init // _FEWEST_ROUNDS) or _SHORTEST_ROUND
+        )
         with meter("searching", "starts") as show:
             while counts.any():
                 room = _ROUND_NUMBERS // (counts.max() * (counts.max() + size**2))
@@ -59,7 +63,7 @@ class Search(NamedTuple):
                     part = self._round(take(standing, sets), sets, made)
                     standing = put(standing, sets, part)
                 left = np.maximum(self._wanted(part) - part.n_starts, 0)
-                counts[sets] = np.minimum(left, part.n_starts.clip(_SHORTEST_ROUND, _LONGEST_ROUND))
+                counts[sets] = np.minimum(left, part.n_starts.clip(shortest, _LONGEST_ROUND))
                 done = int(standing.n_starts.sum())
                 show(done, done + left.sum())
         return standing

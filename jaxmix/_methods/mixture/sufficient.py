@@ -15,15 +15,17 @@ import numpy as np
 from jax import lax
 
 from jaxmix._engine.newton import Local
-from jaxmix._methods.mixture.curvature import log_weights, own_blocks, posterior
+from jaxmix._methods.mixture.curvature import log_weights, own_blocks
 from jaxmix._model.arrays import Array, dot, product
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import components, log_terms, row_terms
 from jaxmix._model.families.base import Family
+from jaxmix._model.kernels import family_terms
 from jaxmix._model.table import Rows
 
 # The pass has a sum for each pair of components, and a cost that few rows do not repay.
 _MOST_COMPONENTS, _LEAST_ROWS = 6, 64
+_LARGEST_EXPONENT = 700.0  # in float64
 
 
 def applies(family: Family, k: int, rows: Rows) -> bool:
@@ -39,30 +41,33 @@ def moments_pass(family: Family, params: Params, rows: Rows) -> Local:
     centre, width = _frames(family, params, couples)
     value, moments = _moments(family, params, rows, couples, centre, width)
 
-    spots = np.linspace(-1, 1, 2 * degree + 1)
-    nodes = (centre[..., None] + width[..., None] * spots).reshape(lanes, -1)
-    terms = row_terms(family, params, Rows(nodes, None, None, None), 0, 2)
-    scores = [jnp.ones_like(terms.value), *terms.first]
-    scores, bends = (
-        [a.reshape(lanes, k, -1, spots.size) for a in b] for b in (scores, terms.second)
+    # Each component at its own nodes, as a mixture of one.
+    spots, own = np.linspace(-1, 1, degree + 1), components(params)
+    count = next(iter(own.values())).shape[-1]
+    nodes = Rows(centre[:, :count, None] + width[:, :count, None] * spots, None, None, None)
+    terms = family_terms(family, {name: a[..., None] for name, a in own.items()}, nodes, 0, 2)
+    masses = jnp.stack(moments[:count], 1) @ _node_weights(spots)
+
+    def totals(derivative: Array) -> Array:
+        """Over the rows, for each component and then any point mass."""
+        return jnp.pad(dot(derivative[:, :, 0], masses), ((0, 0), (0, k - count)))
+
+    mass, bends = (
+        jnp.stack([found[:, 0] for found in moments[:k]], 1),
+        list(map(totals, terms.second)),
     )
-    # Squares of scores need every node, and the rest only every other one.
-    fine = moments @ _node_weights(spots)
-    coarse = moments[:, :k, : degree + 1] @ _node_weights(spots[::2])
-
-    def own(a: Array) -> Array:
-        return jnp.stack([a[:, j, j] for j in range(k)], 1)
-
-    gradient = jnp.concatenate([dot(own(a)[..., ::2], coarse) for a in scores], 1)
-    scale = jnp.concatenate([dot(own(a) ** 2, fine[:, :k]) for a in scores], 1)
-    sums = jnp.concatenate([0 * gradient, *(dot(own(a)[..., ::2], coarse) for a in bends)], 1)
-    information = -own_blocks(sums, len(terms.first), k)
+    gradient = jnp.concatenate([mass, *map(totals, terms.first)], 1)
+    scale = jnp.abs(jnp.concatenate([mass, *bends[: len(own)]], 1))
+    information = -own_blocks(jnp.concatenate([0 * gradient, *bends], 1), len(own), k)
     if k > 1:  # doubt between two components costs the square of the difference of their scores
-        signs = (np.eye(k)[couples[:, 0]] - np.eye(k)[couples[:, 1]]).T[..., None]
-        gaps = jnp.concatenate([a[:, :, k:] * signs for a in scores], 1)
-        gaps = gaps.reshape(lanes, gradient.shape[1], -1)
-        information -= product(gaps * fine[:, k:].reshape(lanes, 1, -1), gaps.mT)
-    return Local(value, gradient, information, abs(scale))
+        spots = np.linspace(-1, 1, 2 * degree + 1)
+        x = (centre[:, k:, None] + width[:, k:, None] * spots).reshape(lanes, -1)
+        terms = row_terms(family, params, Rows(x, None, None, None), 0, 1)
+        signs = (np.eye(k)[couples[:, 0]] - np.eye(k)[couples[:, 1]]).T.repeat(spots.size, 1)
+        gaps = jnp.concatenate([a * signs for a in (jnp.ones_like(terms.value), *terms.first)], 1)
+        overlaps = (jnp.stack(moments[k:], 1) @ _node_weights(spots)).reshape(lanes, 1, -1)
+        information -= product(gaps * overlaps, gaps.mT)
+    return Local(value, gradient, information, scale)
 
 
 def _frames(family: Family, params: Params, couples: np.ndarray) -> tuple[Array, Array]:
@@ -83,21 +88,34 @@ def _frames(family: Family, params: Params, couples: np.ndarray) -> tuple[Array,
 
 def _moments(
     family: Family, params: Params, rows: Rows, couples: np.ndarray, centre: Array, width: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, list[Array]]:
     """The log-likelihood, and the moments of each share and of each couple's product."""
-    k, count = params["weight"].shape[-1], 2 * (family._degree or 0) + 1
-    # The barrier stops XLA from working these out again at every row.
-    lanewise = log_weights(params["weight"]), params, centre, 1 / width
-    log_weight, params, centre, inverse = lax.optimization_barrier(lanewise)
-    terms = log_terms(family, params, rows, 0) + log_weight[..., None]
-    each, share = posterior(terms, functools.partial(_log_between, top=k))
-    masses = [*(share[:, j] for j in range(k)), *(share[:, i] * share[:, j] for i, j in couples)]
+    k, degree = params["weight"].shape[-1], family._degree or 0
+    terms = log_terms(family, params, rows, 0) + log_weights(params["weight"])[..., None]
+    each, shares = _posterior([terms[:, j] for j in range(k)])
     sums = []
-    for j, mass in enumerate(masses):
-        t = (rows.lower - centre[:, j, None]) * inverse[:, j, None]
-        parts = [mass * t**power for power in range(count)] + [each] * (j == 0)
+    for j, mass in enumerate([*shares, *(shares[a] * shares[b] for a, b in couples)]):
+        t = (rows.lower - centre[:, j, None]) * (1 / width[:, j, None])
+        parts = [mass * t**power for power in range(degree * (1 + (j >= k)) + 1)]
+        parts += [each] * (j == 0)
         sums.append(jnp.einsum("lpn,ln->lp", jnp.stack(parts, 1), rows.weights))
-    return sums[0][:, count], jnp.stack([found[:, :count] for found in sums], 1)
+    return sums[0][:, -1], [sums[0][:, :-1], *sums[1:]]
+
+
+def _posterior(terms: list[Array]) -> tuple[Array, list[Array]]:
+    """The log of the sum of exp(terms), and each one's share of it."""
+    top = functools.reduce(jnp.maximum, terms)
+    if len(terms) == 2:  # one exponential serves both, and is kept from overflowing
+        gap = terms[1] - terms[0]
+        odds = jnp.exp(jnp.minimum(gap, _LARGEST_EXPONENT))
+        first = 1 / (1 + odds)
+        return top - _log_between(2 * jnp.maximum(first, odds * first), 2) + math.log(2), [
+            first,
+            odds * first,
+        ]
+    ratios = [jnp.exp(term - top) for term in terms]
+    total = functools.reduce(jnp.add, ratios)
+    return top + _log_between(total, len(terms)), [ratio * (1 / total) for ratio in ratios]
 
 
 def _node_weights(spots: np.ndarray) -> np.ndarray:
