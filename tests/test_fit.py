@@ -120,7 +120,7 @@ def test_every_pass_equals_plain_autodiff(family, k, cure):
     estimator = configure(family, k, cure=cure, penalty=0.5)
     with host():
         inputs = estimator.prepare(jm.Sample.censored(time, time < 4, labels=labels))
-        model = estimator._search(stacked(inputs.sketch), 0, Route())[0].tables.model
+        model = estimator.tables(stacked(inputs.sketch), 0, Route()).model
 
         @jax.jit
         def passes(model, x):

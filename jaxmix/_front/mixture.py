@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._methods.base import as_datasets
-from jaxmix._methods.mixture.estimator import CLOSE_RIVAL, Extras
 from jaxmix._methods.mixture.options import check_params, configure
+from jaxmix._methods.mixture.verdict import CLOSE_RIVAL, Extras
 from jaxmix._model.arrays import Array, is_traced, namespace, portable
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import Params

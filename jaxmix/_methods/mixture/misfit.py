@@ -1,5 +1,9 @@
 """What a mixture expects at each row, and how far the data are from it."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from jaxmix._methods.mixture.chart import Chart
 from jaxmix._methods.mixture.points import Seen
 from jaxmix._model.arrays import Array, dot, namespace
@@ -10,6 +14,15 @@ from jaxmix._model.numerics import LOG_ZERO
 
 _RUNS = 16
 WRONG_MODEL = 45.0  # a deviance over so many runs that a true model seldom reaches
+SHORT_RUNS = 5, 10, 20  # the lengths, in rows, at which a scan looks for a small group
+
+
+class Runs(NamedTuple):
+    """The weight in runs of rows, what a mixture expects there, and the gain from meeting it."""
+
+    seen: Array
+    due: Array
+    excess: Array
 
 
 def misfit(data: tuple[Chart, Seen], x: Array) -> Array:
@@ -23,6 +36,27 @@ def misfit(data: tuple[Chart, Seen], x: Array) -> Array:
         for counts in (seen.weights, expected(chart.family, seen, terms))
     )
     return 2 * dot(found, xp.log(found / due))
+
+
+def largest_clump(data: tuple[Chart, Seen], x: Array) -> Array:
+    """About the most that a narrow component could add to the mixture at x."""
+    chart, seen = data
+    due = expected(chart.family, seen, log_joint(chart.family, chart.constrain(x), seen.x))
+    lengths = namespace(x).asarray(SHORT_RUNS)[:, None, None]
+    return in_runs(seen.weights[None], due[None], lengths).excess.max((0, 2))
+
+
+def in_runs(weights: Array, due: Array, length: Array) -> Runs:
+    """The runs of `length` rows that begin at each row, given what is `due` about each."""
+    xp, rows = namespace(due), np.arange(due.shape[-1])
+    last = xp.minimum(rows + length.astype(int) - 1, rows[-1])
+
+    def totals(values: Array) -> Array:
+        running = xp.cumsum(values, -1)
+        return xp.take_along_axis(running, last, -1) - (running - values)
+
+    seen, due = totals(weights), totals(due) + 1e-6 * weights.max(-1, keepdims=True)
+    return Runs(seen, due, xp.where(seen > due, seen * xp.log(seen / due) - seen + due, 0.0))
 
 
 def log_joint(family: Family, params: Params, x: Array) -> Array:

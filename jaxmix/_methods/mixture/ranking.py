@@ -14,7 +14,7 @@ from jaxmix._model.arrays import Array, join, namespace, select, take
 RIVALS = 4  # other peaks that a search remembers
 CLOSE = 5.0  # an optimum this near the best makes it worth looking for more
 _DISTINCT = 0.01  # rivals must differ by this, since their ascents may have been given up early
-_POSSIBLE = -1e25  # below this, some row is impossible under every component
+POSSIBLE = -1e25  # below this, some row is impossible under every component
 
 # How many starts must pass without a gain. The figures were the fewest that lost no optimum in
 # simulations; with e components beyond the first, each is `base + each * e²`.
@@ -25,6 +25,7 @@ _FOR_WRONG_MODEL = 64  # a model that does not describe the data has many ways t
 _PER_VARIANCE = 16  # more for a vague peak, by its largest variance
 _FEW_ROWS = 256  # on so few, starts cost little, and the search is readier to doubt
 _SHARP, _SHARP_ON_FEW_ROWS = 1.0, 0.3  # the largest standard error of a peak that needs no doubt
+_BEYOND_CHANCE_CLUMP = 12.0  # a clump that gains this may be a real group, and deserves its moves
 _MOST_STARTS = 1000  # fewer beyond six components, where each start is costly
 
 
@@ -53,6 +54,7 @@ class Standing(NamedTuple):
     last_start: Array
     vagueness: Array  # the largest standard error of `best`, in chart units
     misfit: Array
+    is_smooth: Array  # whether a scan has shown that no clump could take the lead
 
     @classmethod
     def before_any(cls, x: Array, n_components: int) -> "Standing":
@@ -63,7 +65,7 @@ class Standing(NamedTuple):
         gain = xp.zeros((sets, n_components), x.dtype)
         blank = Found(Peak(x, nowhere, zero, no), Evidence(gain, zero, ~no, no))
         rivals = xp.zeros((sets, RIVALS, size), x.dtype), xp.full((sets, RIVALS), -np.inf, x.dtype)
-        return cls(blank, blank, *rivals, none, none, none, x, zero + np.inf, zero)
+        return cls(blank, blank, *rivals, none, none, none, x, zero + np.inf, zero, no)
 
     @property
     def record(self) -> Array:
@@ -109,7 +111,7 @@ def contenders(standing: Standing, peaks: Peak, made: Array) -> tuple[Array, Arr
 def rank(standing: Standing, new: Found, made: Array, weighed: Array, repeats: Array) -> Standing:
     """The standing after a round. Only the peaks that were `weighed` have their evidence."""
     xp, value, before = namespace(made), new.peak.local.value, standing.n_starts
-    usable = weighed & (value > _POSSIBLE)
+    usable = weighed & (value > POSSIBLE)
     spike = _highest(standing.spike, new, usable & new.evidence.spike, 0.0)
     sound = usable & ~new.evidence.spike
     has_sound = sound.any(-1) | ~standing.best.evidence.spike
@@ -143,6 +145,16 @@ def rank(standing: Standing, new: Found, made: Array, weighed: Array, repeats: A
     )
 
 
+def is_smooth(standing: Standing, one_component: Array, clump: Array) -> Array:
+    """Whether a fit of two components can do without moves into clumps, the largest being given.
+
+    Such a move leaves one component for all the other rows. To come close to the record, its
+    clump must gain nearly what the two have gained over one.
+    """
+    needed = (standing.record - one_component - CLOSE).clip(None, _BEYOND_CHANCE_CLUMP)
+    return standing.is_sound & (standing.misfit < WRONG_MODEL) & (clump < needed)
+
+
 def starts_wanted(standing: Standing, n_components: int, n_rows: int) -> Array:
     """How long to search, judged by what has been found.
 
@@ -159,6 +171,8 @@ def starts_wanted(standing: Standing, n_components: int, n_rows: int) -> Array:
     patience = xp.where(standing.is_sound & sharp & ~(standing.margin < CLOSE), patience, thorough)
     wrong = ~(standing.misfit < WRONG_MODEL) & (extra > 0)
     patience = xp.where(wrong, xp.maximum(patience, _FOR_WRONG_MODEL), patience)
+    # Half the moves would have gone to clumps.
+    patience = xp.where(standing.is_smooth, (patience + FIRST_CUTS) // 2, patience)
     most = int(np.ceil(_MOST_STARTS * min(1, (6 / n_components) ** 2)))
     return xp.minimum(standing.last_gain + patience, most)
 

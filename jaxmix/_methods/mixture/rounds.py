@@ -3,31 +3,22 @@
 Arrays have a row for each data set in the round, and a column for each of its starts.
 """
 
-import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmix._engine.climb import Objective, climb
-from jaxmix._engine.lanes import side_by_side
 from jaxmix._engine.lbfgs import lbfgs
-from jaxmix._engine.newton import CAUTIOUS, CONFIDENT, SAME_HEIGHT, Peak, begin
-from jaxmix._engine.route import Route
+from jaxmix._engine.newton import CAUTIOUS, CONFIDENT, SAME_HEIGHT, Peak
 from jaxmix._methods import evidence
 from jaxmix._methods.evidence import Evidence
 from jaxmix._methods.mixture import ranking
 from jaxmix._methods.mixture.likelihood import COLLAPSED, Model
-from jaxmix._methods.mixture.misfit import misfit
-from jaxmix._methods.mixture.points import Points, points_of, seen_in
 from jaxmix._methods.mixture.ranking import Standing
-from jaxmix._methods.mixture.sketch import thinned
-from jaxmix._methods.mixture.starts import make_starts
-from jaxmix._model.arrays import Array, Result, compiled, join, namespace, select, take, update
+from jaxmix._methods.mixture.starts import make_starts, without_clumps
+from jaxmix._methods.mixture.tables import Tables
+from jaxmix._model.arrays import Array, compiled, join, namespace, select, take, update
 from jaxmix._model.constraints import Params
-from jaxmix._model.table import Table, pad
 
 # A start whose every component is broad *warms up* on a thinned table, which has several rows for
 # each. It stops there at this gain, or after so many passes.
@@ -44,62 +35,6 @@ class Options(NamedTuple):
     seed: Array
     solver: str
     has_init: Array
-
-
-class Tables:
-    """Stacked data sets, and what a search makes of them when it first needs it."""
-
-    def __init__(self, model: Model, points: Points, route: Route) -> None:
-        self.model, self.points, self.route = model, points, route
-
-    @functools.cached_property
-    def objective(self) -> Objective:
-        """Their log-likelihoods."""
-        return self.model.objective(self.route)
-
-    @functools.cached_property
-    def thin(self) -> "Tables | None":
-        """The same with thinned rows, if they are on the host and are worth thinning."""
-        table = thinned(self.model.table) if namespace(self.points.x) is np else None
-        if table is None:
-            return None
-        points = points_of(self.model.chart.family, table)
-        thin = Tables(dataclasses.replace(self.model, table=table), points, self.route)
-        if self.route.device is not None and self.route.sets == 1:
-            # For one data set, padding costs less than compiling a second program would.
-            pairs = zip(table, self.model.table, strict=True)
-            table = Table(*(rows and pad(rows, full.lower.shape[-1]) for rows, full in pairs))
-            thin.objective = dataclasses.replace(self.model, table=table).objective(self.route)
-        return thin
-
-    def each(self, function: Callable[..., Result], sets: object, *jobs: Any) -> Result:
-        """`side_by_side` for work that reads the rows once, which a CPU leaves to NumPy."""
-        route = self.route if self.route.is_wide else Route()
-        return side_by_side(function, sets, jobs, route, self.model.evaluations)
-
-    def each_wanted(
-        self,
-        wanted: Array,
-        function: Callable[..., Result],
-        sets: object,
-        jobs: Any,
-        others: Result,
-    ) -> Result:
-        """`each` for the wanted entries of a round."""
-        flat = _in_a_list((wanted, jobs, others))
-        found = update(flat[0], lambda jobs: self.each(function, sets, *jobs), *flat[1:])
-        return _in_a_table(found, wanted.shape)
-
-    def climb(self, starts: Array, damping: Any, limits: Any = None, **goals: Any) -> Peak:
-        """The engine's `climb` for a round's starts."""
-        objective = self.objective if limits is None else self.objective._replace(limits=limits)
-        peaks = climb(objective, _in_a_list(begin(starts, damping, **goals)), self.route)
-        return _in_a_table(peaks, starts.shape[:2])
-
-    def misfit(self, sets: Array, x: Array) -> Array:
-        """That of some data sets, each at its point x."""
-        data = self.model.chart, seen_in(self.model.table, self.points)
-        return self.each(misfit, data, sets, x)
 
 
 class Round(NamedTuple):
@@ -123,14 +58,21 @@ class Round(NamedTuple):
         # A move would keep a spike.
         base = select(standing.best.evidence.spike, standing.last_start[:, None], base)
         number = index - (options.has_init & (index > 0))
-        tables = self.tables
-        if xp is np and not (standing.n_starts.any() or options.has_init):
-            tables = tables.thin or tables  # the first cuts need no detail
-        count = len(tables.points.x)
-        init = {name: xp.broadcast_to(v, (count, len(v))) for name, v in options.init.items()}
+        number = select(standing.is_smooth, without_clumps(number), number)
         jobs = self.owner, number, index == 0, options.seed + 0 * index, base
-        data = tables.model.chart, tables.points, init
-        return tables.each_wanted(self.made, make_starts, data, jobs, base)
+        init = {
+            name: xp.broadcast_to(v, (len(self.tables.points.x), len(v)))
+            for name, v in options.init.items()
+        }
+
+        def make(tables: Tables, wanted: Array, others: Array) -> Array:
+            data = tables.model.chart, tables.points, init
+            return tables.each_wanted(self.made & wanted, make_starts, data, jobs, others)
+
+        is_rough = (standing.is_smooth | ((standing.n_starts == 0) & ~options.has_init))[:, None]
+        if xp is not np or not is_rough.any() or self.tables.thin is None:
+            return make(self.tables, self.made, base)
+        return make(self.tables, ~is_rough, make(self.tables.thin, is_rough, base))
 
     def climb(self, starts: Array) -> Peak:
         """Their peaks, or the points where they proved futile."""
@@ -140,7 +82,12 @@ class Round(NamedTuple):
         if self.options.solver == "lbfgs":
             starts = update(made, self._by_lbfgs, (self.owner, starts), starts)
             return self.tables.climb(starts, CONFIDENT, done=~made, **goals)
-        if self.tables.thin is None or (self.options.has_init and not standing.n_starts.any()):
+        is_traced = namespace(made) is not np
+        if (
+            is_traced
+            or (self.options.has_init and not standing.n_starts.any())
+            or not self.tables.thin
+        ):
             return self.tables.climb(starts, CAUTIOUS, done=~made, **goals)
         starts, damping, twin = self._warm_up(self.tables.thin, starts)
         is_new = made & (twin == 1 + np.arange(made.shape[1]))
@@ -168,7 +115,7 @@ class Round(NamedTuple):
         """
         standing, chart = self.standing, take(thin.model.chart, self.owner)
         is_broad = chart.constrain(starts)["weight"].min(-1) > _BROAD
-        is_broad = self.made & (is_broad | (standing.n_starts == 0)[:, None])
+        is_broad = self.made & (is_broad | (standing.is_smooth | (standing.n_starts == 0))[:, None])
         wanted = join([standing.is_sound[:, None] & is_broad.any(-1, keepdims=True), is_broad], 1)
         points, order = join([standing.best.peak.x[:, None], starts], 1), np.arange(wanted.shape[1])
         goals: dict[str, Any] = {"owner": self.owner[:, :1], "done": ~wanted}
@@ -190,14 +137,6 @@ class Round(NamedTuple):
         owner, x = jobs[0].ravel(), jobs[1].reshape(jobs[0].size, jobs[1].shape[-1])
         ends = [_lbfgs(take(self.tables.model, owner[i : i + 1]), x[i]) for i in range(owner.size)]
         return join(ends).reshape(jobs[1].shape)
-
-
-def _in_a_list(tree: Result) -> Result:
-    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)
-
-
-def _in_a_table(tree: Result, shape: tuple[int, ...]) -> Result:
-    return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), tree)
 
 
 def _weigh(model: Model, x: Array) -> Evidence:

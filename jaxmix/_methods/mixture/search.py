@@ -8,9 +8,11 @@ from jaxmix._engine.covariance import FLAT_STDERR, inverse_information
 from jaxmix._engine.newton import Peak
 from jaxmix._engine.progress import meter
 from jaxmix._methods.mixture import ranking
+from jaxmix._methods.mixture.degeneracy import could_be_one
 from jaxmix._methods.mixture.ranking import Found, Standing
-from jaxmix._methods.mixture.rounds import Options, Round, Tables
+from jaxmix._methods.mixture.rounds import Options, Round
 from jaxmix._methods.mixture.starts import FIRST_CUTS
+from jaxmix._methods.mixture.tables import Tables
 from jaxmix._model.arrays import Array, diagonal, namespace, put, repeat, take, update
 
 # A round has as many starts as all before it, within these limits. Its moves all begin from the
@@ -97,7 +99,26 @@ class Search(NamedTuple):
             return after
         is_new &= (self.options.n_init == 0) & ~self._is_given(after)
         misfit = update(is_new, self._misfit, (sets, best.x), after.misfit)
-        return after._replace(misfit=misfit)
+        after = after._replace(misfit=misfit, is_smooth=after.is_smooth & ~is_new)
+        if not self._may_be_smooth:
+            return after
+        is_new &= after.n_starts < self._wanted(after)
+        return after._replace(
+            is_smooth=update(is_new, self._is_smooth, (sets, after), after.is_smooth)
+        )
+
+    @property
+    def _may_be_smooth(self) -> bool:
+        """Whether `ranking.is_smooth` applies, and there are thinned rows to gain from it."""
+        model = self.tables.model
+        family, space = model.chart.family, model.chart.space
+        is_pair = space["weight"].shape == (2,) and could_be_one(family, space, model.table)
+        return is_pair and self.tables.has_closed_form and self.tables.thin is not None
+
+    def _is_smooth(self, jobs: tuple[Array, Standing]) -> Array:
+        sets, standing = jobs
+        clump = self.tables.largest_clump(sets, standing.best.peak.x)
+        return ranking.is_smooth(standing, self.tables.one_component[sets], clump)
 
     def _misfit(self, jobs: tuple[Array, Array]) -> Array:
         return (self.tables.thin or self.tables).misfit(*jobs)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmix._methods.mixture.chart import Chart, is_location
-from jaxmix._methods.mixture.misfit import expected, log_joint
+from jaxmix._methods.mixture.misfit import SHORT_RUNS, expected, in_runs, log_joint
 from jaxmix._methods.mixture.points import Points, Seen, ranks
 from jaxmix._methods.mixture.rough import from_shares
 from jaxmix._model.arrays import Array, namespace, remembered, select, update
@@ -24,7 +24,7 @@ _CUT_EVERY = 6  # later starts, of which one is a cut, so that the search can le
 _LOPSIDED = 2.5  # the power that pushes the second and third cuts towards an end
 # Among many rows, a run of random length and place would seldom hit on a small group. So some
 # early moves scan the whole range, for short runs of each length in turn.
-_MANY_ROWS, _SCANS, _LAST_SCAN = 512, (5, 10, 20), 64
+_MANY_ROWS, _LAST_SCAN = 512, 64
 _FARTHEST = 12.0  # from farther out towards a boundary, an ascent could not feel its way back
 
 
@@ -85,6 +85,11 @@ def make_starts(
     return xp.where(np.repeat(roams, sizes), x, xp.clip(x, -_FARTHEST, _FARTHEST))
 
 
+def without_clumps(number: Array) -> Array:
+    """The number of the start that takes this one's turn, where no clump is worth a move."""
+    return namespace(number).where(number < FIRST_CUTS, number, 2 * (number - 1))
+
+
 def _free_spread(family: Family) -> str | None:
     return spread_of(family) if len(family.constraints) > 1 and not family.discrete else None
 
@@ -135,33 +140,22 @@ def _within(move: _Move) -> Array:
 
 def _clump(family: Family, move: _Move) -> Array:
     """The share of each row in a run that holds more weight than expected."""
-    xp, points, choices, number = (
-        namespace(move.terms),
-        move.points,
-        move.choices,
-        move.number[:, None],
-    )
-    weights, rows = points.weights, np.arange(points.x.shape[-1])
-    count, total = (weights > 0).sum(-1, keepdims=True), weights.sum(-1, keepdims=True)
+    points, choices, number = move.points, move.choices, move.number[:, None]
+    xp, weights, rows = namespace(move.terms), points.weights, np.arange(points.x.shape[-1])
+    count = (weights > 0).sum(-1, keepdims=True)
     # From the fewest rows that give a spread, up to half of them, evenly on a log scale.
     shortest = 1.0 if family.discrete else 3.0
     length = xp.round(shortest * xp.maximum(0.5 * count / shortest, 1.0) ** choices.parent)
     is_scan = (number % 4 == 1) & (number < _LAST_SCAN) & (count > _MANY_ROWS)
-    length = xp.where(is_scan, xp.asarray(_SCANS)[(number // 4 - 1) % len(_SCANS)], length)
-    last = xp.minimum(rows + length.astype(int) - 1, rows[-1])
-
-    def in_runs(values: Array) -> Array:
-        running = xp.cumsum(values, -1)
-        return xp.take_along_axis(running, last, -1) - running + values
-
+    length = xp.where(is_scan, xp.asarray(SHORT_RUNS)[(number // 4 - 1) % len(SHORT_RUNS)], length)
     due = expected(family, Seen(points.x, weights, None, points.sd), move.terms)
-    seen, due = in_runs(weights), in_runs(due) + 1e-6 * total / count
-    excess = xp.where(seen > due, seen * xp.log(seen / due) - seen + due, 0.0)
+    runs = in_runs(weights, due, length)
     # Looking in only a part of the range lets later starts try the lesser clumps.
-    in_view = (ranks(weights) + choices.place) % 1 < 0.08 + choices.width**2
+    position = ranks(weights) + choices.place
+    in_view = position - (position >= 1) < 0.08 + choices.width**2
     in_view |= is_scan | (number == FIRST_CUTS)
-    first = xp.argmax(xp.where(in_view, excess + 1e-9, 0.0), -1, keepdims=True)
-    seen, due = (xp.take_along_axis(a, first, -1) for a in (seen, due))
+    first = xp.argmax(xp.where(in_view, runs.excess + 1e-9, 0.0), -1, keepdims=True)
+    seen, due = (xp.take_along_axis(a, first, -1) for a in (runs.seen, runs.due))
     share = xp.clip(1 - due / (seen + 1e-30), 0.3, 0.99)  # the others keep something of each row
     return share * ((rows >= first) & (rows < first + length))
 
