@@ -2,8 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
-NUMERICS = engine numerics families compound fit awkward evidence doubt inference transforms batch \
-	mpsd* anderson* cohen* lifetest
+NUMERICS = model engine methods inference
 
 .PHONY: demo test test-numerics lint bench
 
@@ -14,7 +13,7 @@ test: $(VENV)/dev.installed
 	$(PYTEST)
 
 test-numerics: $(VENV)/test.installed
-	$(PYTEST) $(wildcard $(NUMERICS:%=tests/test_%.py))
+	$(PYTEST) $(NUMERICS:%=tests/%)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

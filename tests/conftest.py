@@ -3,11 +3,19 @@ import os
 import jax
 import pytest
 
+from jaxmix._engine import route
+
 # The suite's time is nearly all compilation, so it trades run speed for compile speed.
 _flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
+
+
+@pytest.fixture(autouse=True)
+def no_history():
+    """Keep the calls of earlier tests from choosing the route of a later one."""
+    route._history.cache_clear()
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from stored.results import answers
 import jaxmix as jm
 from jaxmix._storage import format1, names
 
-FOLDER = Path(__file__).parent / "stored"
+FOLDER = Path(__file__).parents[1] / "stored"
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
 

@@ -1,5 +1,6 @@
 """The classical methods in NumPy: what they compile, and that JAX gives the same answers."""
 
+import helpers
 import jax
 import numpy as np
 import pytest
@@ -8,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import jaxmix as jm
 from jaxmix import Sample, cohen, lifetest, mpsd
-from jaxmix._engine import route
 from jaxmix._model.table import Rows, merge, merge_traced, pad
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
@@ -52,16 +52,9 @@ METHODS = {
 
 @pytest.fixture
 def compilations():
-    """The programs compiled during a test, in which no work counts as often repeated."""
-    events = []
-
-    def listen(name, *_, **__):
-        events.extend([name] * name.endswith("backend_compile_duration"))
-
-    route._history.cache_clear()
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    """The programs compiled during a test."""
+    with helpers.compilations() as names:
+        yield names
 
 
 @pytest.mark.parametrize("name", METHODS)

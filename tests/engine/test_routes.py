@@ -12,11 +12,6 @@ from jaxmix._engine.route import WORTH_COMPILING, Demand
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
 
-@pytest.fixture(autouse=True)
-def no_history():
-    route._history.cache_clear()
-
-
 def two_normals(n, seed=0):
     rng = np.random.default_rng(seed)
     return rng.normal(size=n) + 5 * (rng.random(n) < 0.4)
