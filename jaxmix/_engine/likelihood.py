@@ -36,6 +36,7 @@ class Surface(Protocol):
     """The log-likelihoods of a stack of fits, on the host.
 
     Each method takes points x, of order one, and for each the index of the fit that owns it.
+    If `local` and `link` are pure, as `Objective` says, often repeated profiles are compiled.
     """
 
     peaks: np.ndarray  # (fits, peaks, coordinates): each estimate, then any other known peaks
@@ -44,7 +45,8 @@ class Surface(Protocol):
     def value(self, x: Array, owner: Array) -> Array:
         """The log-likelihood."""
 
-    def local(self, x: Array, owner: Array) -> Local:
+    @property
+    def local(self) -> Callable[[Array, Array], Local]:
         """The same with its derivatives."""
 
     def params(self, x: Array, owner: Array) -> Params:
@@ -53,8 +55,9 @@ class Surface(Protocol):
     def slopes(self, x: Array, owner: Array) -> Array:
         """The Jacobian of the links of the flattened parameters."""
 
-    def link(self, x: Array, owner: Array, index: Array) -> Local:
-        """One of those links, with its derivatives."""
+    @property
+    def link(self) -> Callable[[Array, Array, Array], Local]:
+        """For each point, one of those links by its index, with its derivatives."""
 
     def curve(self, x: Array, owner: Array, curve: Any, at: Array) -> Local:
         """A `Curve` at one place, with its derivatives."""

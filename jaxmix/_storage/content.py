@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix import __version__
 from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.route import host
 from jaxmix._model.families.base import Family
@@ -42,7 +41,7 @@ def write(fit: Any, describe: Callable[[Any], dict[str, Any]]) -> tuple[dict[str
         "names": dict(fit._names),
     }
     writer = _Writer(describe)
-    manifest = {"format": FORMAT, "jaxmix": __version__, "result": name_of(fit)}
+    manifest = {"format": FORMAT, "result": name_of(fit)}
     return manifest | {key: writer.node(part, key) for key, part in parts.items()}, writer.arrays()
 
 
