@@ -99,7 +99,7 @@ def fit_many(
     Args:
         datasets: A list of `(x, labels)` or `(x, labels, weights)`, or an iterator of them,
             which is read a few chunks at a time.
-        devices: JAX devices to shard the batch over.
+        devices: JAX devices to share the batch among.
         executor: A `concurrent.futures.Executor` to send the chunks to.
         **options: Any option of `fit` but `weights`.
 

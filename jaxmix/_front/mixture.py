@@ -132,7 +132,7 @@ def fit_many(
         datasets: A 2-D array or `Sample` with a data set in each row, a list of data sets of
             any lengths, or an iterator, which is read a few chunks at a time.
         n_components: How many components of the family to fit.
-        devices: JAX devices to shard the batch over.
+        devices: JAX devices to share the batch among.
         executor: A `concurrent.futures.Executor` to send the chunks to.
         **options: Any option of `fit`.
 

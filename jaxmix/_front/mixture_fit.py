@@ -96,7 +96,7 @@ class MixtureFit(Fit):
             level: The confidence level.
             method: "wald", on a scale that keeps the band in range; "profile"; "bootstrap", with
                 the last three arguments as in `bootstrap`; or "auto", which chooses as `confint`
-                does. A profile takes some hundredths of a second a point, and more for a quantile.
+                does. A profile takes some tenths of a second, and about a second for each quantile.
         """
         delta.check_level(level)
         if curve not in bands.NAMES:

@@ -60,7 +60,9 @@ class Tables:
         if self.route.device is not None and self.route.sets == 1:
             # For one data set, padding costs less than compiling a second program would.
             pairs = zip(table, self.model.table, strict=True)
-            table = Table(*(rows and pad(rows, full.lower.shape[-1]) for rows, full in pairs))
+            table = Table(
+                *(rows and full and pad(rows, full.lower.shape[-1]) for rows, full in pairs)
+            )
             thin.objective = dataclasses.replace(self.model, table=table).objective(self.route)
         return thin
 

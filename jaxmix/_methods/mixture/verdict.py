@@ -37,7 +37,7 @@ class Extras(NamedTuple):
 def conclude(
     tables: Tables, standing: Standing, model: Model, peak: Peak, valid: Array, ordered: Array
 ) -> Estimate:
-    """The estimates at `peak`, which is the best of `standing` as it stands on the whole `model`."""
+    """The estimates at `peak`, the best of `standing` as it stands on the whole `model`."""
     chart, sketch, best = model.chart, tables.model, standing.best
     family, space, unordered = chart.family, chart.space, chart.constrain(peak.x)
     fixed = constant(unordered)

@@ -77,7 +77,7 @@ def sealed(original: C) -> C:
 
 
 def kept(original: C) -> C:
-    """`sealed`, for a copy that stays inside the package. A class with no settings needs only one."""
+    """`sealed`, for a copy that stays in the package; a class without settings needs just one."""
     kind: Any = type(original)
     is_bare = kind.__module__.startswith("jaxmix.") and not vars(original)
     return _bare(kind) if is_bare else sealed(original)
