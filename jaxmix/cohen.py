@@ -18,7 +18,7 @@ from jaxmix._methods.base import as_datasets
 from jaxmix._methods.cohen.conditional import Conditional, score_curve
 from jaxmix._methods.cohen.estimator import CASES
 from jaxmix._methods.cohen.matching import Matching
-from jaxmix._methods.moments import flag_option, number_option
+from jaxmix._methods.complete import flag_option, number_option
 from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import Fault, raise_first, to_numbers
 

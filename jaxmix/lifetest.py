@@ -13,9 +13,9 @@ from jaxmix._front.lifetest_fit import LifeTestFit, RiderFit
 from jaxmix._front.mixture import fit
 from jaxmix._inference.goodness import ChiSquare
 from jaxmix._methods.base import as_datasets
+from jaxmix._methods.complete import flag_option, number_option
 from jaxmix._methods.lifetest.hader import MendenhallHader
 from jaxmix._methods.lifetest.rider import Rider
-from jaxmix._methods.moments import flag_option, number_option
 from jaxmix._model.families.continuous import Exponential
 from jaxmix._model.sample import as_sample, replace
 

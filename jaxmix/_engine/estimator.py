@@ -15,7 +15,8 @@ from jaxmix._engine.lanes import one_by_one
 from jaxmix._engine.likelihood import Autodiff, Likelihood, Surface
 from jaxmix._engine.route import WORTH_COMPILING, Demand
 from jaxmix._model.arrays import Array, diagonal, namespace, select
-from jaxmix._model.constraints import Params, Space
+from jaxmix._model.constraints import Params, Space, flatten
+from jaxmix._model.sharding import varying
 from jaxmix._model.status import UNSOLVED, Status
 
 Replicates = tuple[Params, Params]  # the parameters and the errors of stacked refits
@@ -140,6 +141,15 @@ class Resampled(Estimator):
         """This estimator started from `params`, so that a refit tracks the same solution."""
         return self
 
+    def influence(self, estimate: Estimate, data: Any) -> Array:
+        """The derivative of the flattened parameters in the weight of each row, on the host."""
+        again = self.restart(estimate.params)
+
+        def refit(weights: Array) -> Array:
+            return flatten(solve_traced(again, again.trace(again.reweight(data, weights))).params)
+
+        return jax.jacrev(refit)(np.asarray(self.frequencies(data), float))
+
 
 class Profiled(Estimator):
     """A method that maximises a true likelihood. It defines either of these two."""
@@ -159,6 +169,12 @@ class Exchangeable(Estimator):
     def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
         """Refits relabelled to match `estimate`."""
         raise NotImplementedError
+
+
+@jax.jit
+def solve_traced(estimator: Estimator, inputs: Any) -> Estimate:
+    """`solve` under a JAX transformation."""
+    return estimator.solve(varying(inputs), True)
 
 
 def _solve(estimator: Estimator, inputs: Any) -> Estimate:

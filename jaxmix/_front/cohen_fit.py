@@ -11,7 +11,7 @@ from jaxmix._methods.cohen.algebra import is_bimodal
 from jaxmix._methods.cohen.conditional import Conditional
 from jaxmix._methods.cohen.estimator import CASES, Extras
 from jaxmix._methods.cohen.matching import Matching
-from jaxmix._methods.moments import special_functions
+from jaxmix._methods.complete import special_functions
 from jaxmix._model.arrays import Array, constant, is_traced, namespace
 
 

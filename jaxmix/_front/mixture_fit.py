@@ -10,13 +10,13 @@ import numpy as np
 from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.route import host
 from jaxmix._front import bands
-from jaxmix._front.plots.mixture import plot_mixture
+from jaxmix._front.plots.mixture import Fitted, plot_mixture
 from jaxmix._front.result import Fit
 from jaxmix._inference import delta, profile
 from jaxmix._inference.bootstrap import percentiles
 from jaxmix._inference.goodness import ChiSquare, chi_square
 from jaxmix._model import curves, distribution
-from jaxmix._model.arrays import Array, is_traced, namespace, portable
+from jaxmix._model.arrays import Array, is_traced, namespace, portable, select
 from jaxmix._model.columns import Fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, support_faults
@@ -32,7 +32,11 @@ class MixtureFit(Fit):
     @property
     def family(self) -> Family:
         """The family of the components, as it was when they were fitted."""
-        return sealed(self._estimator.family)
+        return sealed(self._family)
+
+    @property
+    def _family(self) -> Family:
+        return self._estimator.family
 
     @property
     def aic(self) -> Any:
@@ -71,11 +75,11 @@ class MixtureFit(Fit):
 
     def mean(self) -> Any:
         """The mean of the mixture."""
-        return self._apply(lambda params, _: distribution.mean_variance(self.family, params)[0])
+        return self._apply(lambda params, _: distribution.mean_variance(self._family, params)[0])
 
     def variance(self) -> Any:
         """The variance of the mixture."""
-        return self._apply(lambda params, _: distribution.mean_variance(self.family, params)[1])
+        return self._apply(lambda params, _: distribution.mean_variance(self._family, params)[1])
 
     def band(
         self,
@@ -109,7 +113,7 @@ class MixtureFit(Fit):
                 # Replicates may have longer tails than the fit.
                 longer = min(4 * reach, MAX_REACH) if curve == "quantile" else reach
                 each = jax.vmap(
-                    functools.partial(curves.values, self.family, curve, longer), (0, None)
+                    functools.partial(curves.values, self._family, curve, longer), (0, None)
                 )
                 values = evaluate(each, replicates, x)
                 lower, upper = np.moveaxis(percentiles(values, level), -1, 0)
@@ -119,7 +123,7 @@ class MixtureFit(Fit):
             return self._each(resampled)
         if method not in ("auto", "wald", "profile"):
             raise ValueError(f"method is {method!r}; use 'wald', 'profile', 'bootstrap' or 'auto'")
-        if curve == "quantile" and self.family.discrete:
+        if curve == "quantile" and self._family.discrete:
             raise ValueError("a quantile of counts has no derivative; use method='bootstrap'")
         z = delta.critical_value(level)
         if method == "profile":
@@ -145,9 +149,9 @@ class MixtureFit(Fit):
         labelling = self._estimator.labelling
         sample = labelling.code_like(as_sample(x), self._name("classes") or ())
         if not is_traced(sample):
-            raise_first([*support_faults(self.family, sample), *labelling.faults(sample)])
-        reach = find_reach(self.family, tail_ends(sample))
-        return self._apply(functools.partial(_membership, self.family, reach), sample)
+            raise_first([*support_faults(self._family, sample), *labelling.faults(sample)])
+        reach = find_reach(self._family, tail_ends(sample))
+        return self._apply(functools.partial(_membership, self._family, reach), sample)
 
     def draw(self, size: int | tuple[int, ...], *, seed: Any = None) -> np.ndarray:
         """Random values from the mixture; cured units are infinite."""
@@ -163,7 +167,7 @@ class MixtureFit(Fit):
         weight = params["weight"] / params["weight"].sum()
         source = rng.choice(weight.size, size, p=weight)
         with host():
-            return distribution.draw(self.family, params, source, rng.random(size).clip(1e-300))
+            return distribution.draw(self._family, params, source, rng.random(size).clip(1e-300))
 
     def goodness_of_fit(self, edges: Any = None, *, min_expected: float = 5) -> ChiSquare:
         """Observed against expected counts, with Pearson's chi-square test.
@@ -174,7 +178,7 @@ class MixtureFit(Fit):
         """
         sample = self._problem("a test of fit")[2]
         log_sf = functools.partial(self._curve, "logsf")
-        return chi_square(sample, log_sf, self.family.discrete, self.n_params, edges, min_expected)
+        return chi_square(sample, log_sf, self._family.discrete, self.n_params, edges, min_expected)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the fit over its data, on new matplotlib axes or on `ax`, and return them.
@@ -183,11 +187,13 @@ class MixtureFit(Fit):
         expected frequencies. Censored data get the survival curve and its 95% band, over the
         Kaplan-Meier estimate, or over Turnbull's if there are intervals.
         """
-        return plot_mixture(self, ax)
+        sample, band = self._problem("a plot", False)[2], functools.partial(self._wald_band, "sf")
+        words = self._row_names(), self._title(), self.status
+        return plot_mixture(Fitted(self._family, self.params, *words, self.sf, band), sample, ax)
 
     def _wald_band(self, curve: str, x: Any, level: float = 0.95) -> delta.Interval:
         x, reach = self._points(curve, x)
-        return self._apply(functools.partial(bands.wald_band, self.family, curve, reach, level), x)
+        return self._apply(functools.partial(bands.wald_band, self._family, curve, reach, level), x)
 
     def _profile_band(self, curve: str, x: Any, z: float) -> delta.Interval:
         x, reach = self._points(curve, x)
@@ -198,26 +204,26 @@ class MixtureFit(Fit):
         """Checked arguments of a curve, and the length of any sum that it needs."""
         x = to_numbers(x).astype(float)
         if curve != "quantile":
-            return x, 0 if curve.endswith("pdf") else find_reach(self.family, x)
+            return x, 0 if curve.endswith("pdf") else find_reach(self._family, x)
         if not is_traced(x):
             raise_first([Fault(~((x >= 0) & (x <= 1)), x, "probability", "must be from 0 to 1")])
-        if not needs_sum(self.family) or is_traced((x, self.params)):
-            return x, find_reach(self.family, (x, self.params))
+        if not needs_sum(self._family) or is_traced((x, self.params)):
+            return x, find_reach(self._family, (x, self.params))
         reach, tail = 64, 1 - np.max(x, where=x < 1, initial=0)
         while reach < MAX_REACH and (self.sf(reach - 1) > tail).any():
             reach *= 4
-        return x, find_reach(self.family, reach - 1 + (self.sf(reach - 1) > tail).any())
+        return x, find_reach(self._family, reach - 1 + (self.sf(reach - 1) > tail).any())
 
     def _curve(self, curve: str, x: Any) -> Any:
         x, reach = self._points(curve, x)
         return self._apply(
-            lambda params, _, x: curves.values(self.family, curve, reach, params, x), x
+            lambda params, _, x: curves.values(self._family, curve, reach, params, x), x
         )
 
     def _row_names(self) -> list[str]:
         names = super()._row_names()
         if distribution.has_point_mass(self.params):
-            names[-1] = "zero" if self.family.discrete else "cured"
+            names[-1] = "zero" if self._family.discrete else "cured"
         return names
 
     def _facts(self) -> list[str]:
@@ -250,10 +256,6 @@ def _censoring(sample: Sample | None) -> list[str]:
 @portable(0, 1)
 def _membership(family: Family, reach: int, params: Params, _: Array, sample: Sample) -> Array:
     xp = namespace(params["weight"])
-    exact, ranges = (
-        None if rows is None else distribution.membership(family, params, rows, reach).T
-        for rows in trace_table(replace(sample, weights=None), family.support, xp)[:2]
-    )
-    if exact is None or ranges is None:
-        return exact if ranges is None else ranges  # type: ignore[return-value]
-    return xp.where((sample.lower == sample.upper)[:, None], exact, ranges)
+    table = trace_table(replace(sample, weights=None), family.support, xp)
+    shares = [distribution.membership(family, params, rows, reach).T for rows in table.observed]
+    return select(sample.lower == sample.upper, *shares) if len(shares) == 2 else shares[0]

@@ -2,14 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmix._engine.boundary import run
 from jaxmix._engine.estimator import Estimate, Resampled, is_solved
 from jaxmix._engine.route import host
-from jaxmix._model.arrays import Array
-from jaxmix._model.constraints import flatten
 
 
 def robust(estimator: Resampled, estimate: Estimate, data: Any) -> Estimate:
@@ -17,13 +13,8 @@ def robust(estimator: Resampled, estimate: Estimate, data: Any) -> Estimate:
     if not is_solved(estimate.status):
         return estimate
     weights, strata = np.asarray(estimator.frequencies(data), float), estimator.strata(data)
-    again = estimator.restart(estimate.params)
-
-    def refit(weights: Array) -> Array:
-        return flatten(run(again, again.reweight(data, weights)).params)
-
     with host():
-        influence = np.where(weights > 0, jax.jacrev(refit)(weights), 0.0)
+        influence = np.where(weights > 0, estimator.influence(estimate, data), 0.0)
     for sample in np.unique(strata[weights > 0]):  # the design fixes the size of each sample
         rows = strata == sample
         influence[:, rows] -= np.average(influence[:, rows], axis=1, weights=weights[rows])[:, None]

@@ -60,7 +60,7 @@ def table_drawer(
 ) -> Callable[[np.ndarray, np.random.Generator], Drawn]:
     """A function that draws a table, given the number of units of each kind."""
     cells = Cells(*np.broadcast_arrays(*cells))
-    low, high = (np.clip(end, cells.start, cells.stop) for end in cells[:2])
+    low, high = (np.clip(end, cells.start, cells.stop) for end in (cells.lower, cells.upper))
     mass = _masses(family, params, low, high)
     below = _masses(family, params, np.full(low.shape, -np.inf), low)
     chances = (mass * np.asarray(params["weight"])[:, None]).reshape(len(low), -1)
@@ -93,7 +93,7 @@ def table_drawer(
             many[slot] = np.ptp(ladder(slot)) < counts[slot]  # more values than units otherwise
         few = np.repeat(np.arange(counts.size), counts * ~(hidden | many))
         x, ranges = quantiles(few, rng.random(few.size)), np.flatnonzero(hidden)
-        ends = (end[kind[ranges], cell[ranges]] for end in cells[:2])
+        ends = (end[kind[ranges], cell[ranges]] for end in (cells.lower, cells.upper))
         parts = [(few, x, x, np.ones(few.size, dtype=int)), (ranges, *ends, counts[ranges])]
         for slot in np.flatnonzero(many):
             x, shares = outcomes(slot)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, is_traced
 
 # Larger inputs are referred to and not copied, to bound the working memory.
 COPY_LIMIT = 2**24
@@ -139,6 +139,16 @@ def to_labels(column: Any) -> tuple[Any, tuple[str, ...] | None]:
     bad = (codes < -1) | (codes != np.floor(codes)) | (codes > 2**31)
     raise_first([Fault(bad, codes, "label", "is not an integer from 0, a name, or -1 for unknown")])
     return codes.astype(np.int64), None
+
+
+def penalty_strength(penalty: Any, hint: str) -> Array:
+    """An option that is a finite number from 0, or None for 0; a traced one is not checked."""
+    if is_traced(penalty) and np.ndim(penalty) == 0:
+        return penalty.astype(float)
+    strength = np.asarray(0 if penalty is None else np.nan if is_traced(penalty) else penalty)
+    if not (strength.dtype.kind in "biuf" and strength.ndim == 0 and 0 <= strength < np.inf):
+        raise ValueError(f"penalty is {penalty!r}; use a finite number from 0, {hint}")
+    return strength.astype(float)
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:

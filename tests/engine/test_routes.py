@@ -32,7 +32,7 @@ def test_a_family_that_has_been_fitted_compiles_nothing_more():
         jm.fit_many(normal, [x, x[:100], two_normals(600)], 2).confint()
         for method in ("auto", "wald", "profile", "bootstrap"):
             fit.confint(method=method)
-        fit.bootstrap(50, parametric=True)
+        fit.bootstrap(50, parametric=True), fit.sandwich()
         fit.pdf([0, 1, 2]), fit.predict_proba(x), fit.draw(5), fit.band("pdf", 1, method="profile")
         jm.loglik(normal, fit.params, x)
     assert count == []

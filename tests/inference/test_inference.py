@@ -227,3 +227,23 @@ def test_chi_square_refuses_what_it_would_miscount():
         jm.fit(POISSON, x, 1).goodness_of_fit([0, 1, 2, 3, 20])
     with pytest.raises(ValueError, match="cells"):
         jm.fit(POISSON, jm.Sample.censored(np.minimum(x, end), x <= end), 1).goodness_of_fit()
+
+
+def test_a_mixtures_influence_is_the_derivative_of_a_refit():
+    rng = np.random.default_rng(5)
+    life, entry = 0.2 + rng.weibull(3, 60) * np.resize([9, 1], 60), rng.uniform(0, 0.2, 60)
+    labels = np.where(np.arange(60) < 6, np.arange(60) % 2, -1)
+
+    def fit(weights):
+        options = {"weights": weights, "labels": labels, "truncation": (entry, None)}
+        data = jm.Sample.censored(np.minimum(life, 10), life < 10, **options)
+        return jm.fit(jm.Weibull(), data, 2, shared="shape", penalty=0.2)
+
+    weights = 2.0 + np.arange(60) % 3
+    estimator, estimate, data = fit(weights)._problem("this test")
+    with host():
+        influence = estimator.influence(estimate, data)
+    for row in (0, 31, int(np.argmax(life))):
+        up, down = (fit(weights + step * (np.arange(60) == row)).params for step in (1e-3, -1e-3))
+        change = np.concatenate([up[name] - down[name] for name in sorted(up)]) / 2e-3
+        np.testing.assert_allclose(influence[:, row], change, rtol=1e-4, atol=1e-7)

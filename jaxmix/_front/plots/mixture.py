@@ -1,22 +1,24 @@
 """A fitted mixture over its data: a histogram, counts, or a survival curve."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.plots import new_axes
+from jaxmix._inference.delta import Interval
 from jaxmix._methods.design import disjoint_cells, is_right_censored, survival_steps
 from jaxmix._model import distribution
 from jaxmix._model.arrays import take
+from jaxmix._model.constraints import Params
+from jaxmix._model.families.base import Family
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
+from jaxmix._model.status import Status
 from jaxmix._model.table import Rows
-
-if TYPE_CHECKING:
-    from jaxmix._front.mixture_fit import MixtureFit
 
 _POINTS = 512
 _MOST_BARS = 80
@@ -24,9 +26,21 @@ _BARS: dict[str, Any] = {"color": "0.85", "edgecolor": "white", "linewidth": 0.5
 _TOTAL: dict[str, Any] = {"color": "0.1", "linewidth": 1.6}
 
 
-def plot_mixture(fit: "MixtureFit", ax: Any = None) -> Any:
+class Fitted(NamedTuple):
+    """What a picture needs to know of a fit."""
+
+    family: Family
+    params: Params
+    names: list[str]  # of the components
+    title: str
+    status: Status
+    sf: Callable[[Any], np.ndarray]
+    sf_band: Callable[[np.ndarray], Interval]
+
+
+def plot_mixture(fit: Fitted, sample: Sample, ax: Any = None) -> Any:
     """Draw whichever picture suits the fit's data, and return the axes."""
-    sample = jax.tree.map(np.asarray, fit._problem("a plot", False)[2])
+    sample = jax.tree.map(np.asarray, sample)
     sample = replace(sample, weights=frequencies(sample), upper=upper_ends(sample))
     sample = take(sample, sample.weights > 0)
     exact = sample.lower == sample.upper
@@ -43,7 +57,7 @@ def plot_mixture(fit: "MixtureFit", ax: Any = None) -> Any:
         _histogram(ax, fit, sample, cells)
     else:
         _survival(ax, fit, sample)
-    ax.set_title(_plain(fit._title() + (f"\n{fit.status.name}" if fit.status else "")))
+    ax.set_title(_plain(fit.title + (f"\n{fit.status.name}" if fit.status else "")))
     ax.set_xlabel(_plain(sample.name or ("time" if sample.kind == "censored" else "value")))
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")
@@ -78,7 +92,7 @@ def turnbull(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     return edges, 1 - below
 
 
-def _histogram(ax: Any, fit: "MixtureFit", sample: Sample, cells: np.ndarray | None) -> None:
+def _histogram(ax: Any, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> None:
     """The density of the data under each weighted component and their sum."""
     edges = _bins(sample) if cells is None else cells[np.isfinite(cells)]
     observed, total = _tally(sample, edges), sample.weights.sum()
@@ -98,7 +112,7 @@ def _histogram(ax: Any, fit: "MixtureFit", sample: Sample, cells: np.ndarray | N
     ax.set(ylabel="density", ylim=(0, min(ax.get_ylim()[1], 2 * tallest)))
 
 
-def _counts(ax: Any, fit: "MixtureFit", sample: Sample, cells: np.ndarray | None) -> None:
+def _counts(ax: Any, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> None:
     """Observed against expected frequencies, for each count or each of the data's own cells."""
     from matplotlib.ticker import MaxNLocator
 
@@ -132,7 +146,7 @@ def _counts(ax: Any, fit: "MixtureFit", sample: Sample, cells: np.ndarray | None
     ax.set(ylabel="frequency", ylim=(0, None))
 
 
-def _survival(ax: Any, fit: "MixtureFit", sample: Sample) -> None:
+def _survival(ax: Any, fit: Fitted, sample: Sample) -> None:
     """The fitted survival curve and its band, over a nonparametric estimate."""
     start, stop = _window(sample)
     ends = np.concatenate([sample.lower, sample.upper])
@@ -153,10 +167,10 @@ def _survival(ax: Any, fit: "MixtureFit", sample: Sample) -> None:
         times, alive = turnbull(sample)
         seen = np.isfinite(times)
         ax.plot(times[seen], bottom + (top - bottom) * alive[seen], label="Turnbull", **_TOTAL)
-    band = fit._wald_band("sf", x)
+    band = fit.sf_band(x)
     ax.plot(x, band.value, color="C0", linewidth=1.8, label="mixture")
     if np.isfinite(band.lower).sum() > 1:
-        label = "95% band" if fit.stderr_valid else "95% band, may be too narrow"
+        label = "95% band, may be too narrow" if fit.status else "95% band"
         ax.fill_between(x, band.lower, band.upper, alpha=0.2, linewidth=0, label=label)
     lowest = ax.dataLim.ymin  # rare failures would be invisible on a scale from zero
     ax.set(ylabel="survival", ylim=(0, 1.02) if lowest < 0.5 else None)
@@ -167,7 +181,7 @@ def _window(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     return sample.truncation or (-everywhere, everywhere)
 
 
-def _exposure(fit: "MixtureFit", sample: Sample, x: np.ndarray) -> Any:
+def _exposure(fit: Fitted, sample: Sample, x: np.ndarray) -> Any:
     """The number of units, seen or not, that a value at `x` would have been seen in."""
     if sample.truncation is None:
         return sample.weights.sum()
@@ -181,7 +195,7 @@ def _exposure(fit: "MixtureFit", sample: Sample, x: np.ndarray) -> Any:
     return passed(start) - passed(stop)
 
 
-def _parts(fit: "MixtureFit", lower: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
+def _parts(fit: Fitted, lower: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
     """Each component's weighted density at values, or its weighted mass in cells."""
     rows = Rows(lower.astype(float), upper, None, None)
     reach = 0 if upper is None else find_reach(fit.family, upper)
@@ -224,8 +238,8 @@ def _data_label(name: str, left_out: float) -> str:
     return f"{name} ({left_out:.6g} more beyond the bars)" if left_out > 1e-6 else name
 
 
-def _component_label(fit: "MixtureFit", j: int) -> str:
-    name = fit._row_names()[j]
+def _component_label(fit: Fitted, j: int) -> str:
+    name = fit.names[j]
     name = f"component {name}" if name == str(j) else name
     return _plain(f"{name} ({100 * fit.params['weight'][j]:.3g}%)").lstrip("_")
 

@@ -1,8 +1,7 @@
 """The maximum-likelihood estimator of a logistic compound."""
 
 import dataclasses
-from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -24,9 +23,9 @@ from jaxmix._methods.anderson.search import search
 from jaxmix._methods.anderson.standardised import Design
 from jaxmix._methods.anderson.surface import ProfileSurface
 from jaxmix._methods.anderson.tuning import choose_penalty
-from jaxmix._model.arrays import Array, constant, diagonal, dot, is_traced, namespace, softmax, take
+from jaxmix._model.arrays import Array, constant, diagonal, dot, namespace, softmax, take
+from jaxmix._model.columns import penalty_strength
 from jaxmix._model.constraints import UNIT, Block, Params, Space
-from jaxmix._model.numerics import as_float
 from jaxmix._model.status import Status
 
 
@@ -80,7 +79,7 @@ class Logistic(AndersonEstimator, Profiled):
             )
         tuned = isinstance(penalty, str) and penalty == "cv"
         # Until it is chosen, any positive penalty shows that collinear columns are allowed.
-        strength = _check_penalty(1.0 if tuned else 0.0 if penalty is None else penalty)
+        strength = penalty_strength(1.0 if tuned else penalty, "or 'cv'")
         init = {block.name: np.full(block.shape, np.nan) for block in _space(k, terms).blocks}
         schema, by_lstar = np.uint32(data.schema), np.array(stderr == "lstar")
         return cls(schema, k, terms, strength, by_lstar, init, tuned, check_solver(solver))
@@ -177,12 +176,3 @@ class Logistic(AndersonEstimator, Profiled):
 def _space(k: int, terms: Terms) -> Space:
     weight = Block("weight", (k,), UNIT, simplex=True)
     return Space((weight, Block("intercept", (k - 1,)), Block("coef", (k - 1, terms.size - 1))))
-
-
-def _check_penalty(penalty: Any) -> Array:
-    scalar = isinstance(penalty, Real) or getattr(penalty, "shape", None) == ()
-    if scalar and is_traced(penalty):
-        return as_float(penalty)
-    if not (scalar and 0 <= float(penalty) < np.inf):
-        raise ValueError(f"penalty is {penalty!r}; use a finite number from 0, or 'cv'")
-    return np.array(float(penalty))

@@ -16,6 +16,7 @@ from jax import lax
 
 from jaxmix._methods.anderson.data import Rows
 from jaxmix._model.arrays import Array, Result, Tree, namespace, take
+from jaxmix._model.sharding import varying
 
 _BLOCK = 1024  # rows, whose terms and scores then stay in cache
 _NUMPY_BLOCK = 4096  # longer, since each of NumPy's operations costs more to start
@@ -33,7 +34,9 @@ def sum_rows(function: Callable[[Array, Array, Array], Result], rows: Rows) -> R
     def in_blocks(*columns: Array) -> Result:
         blocks = [a.reshape(-1, _BLOCK, *a.shape[1:]) for a in columns]
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *take(blocks, 0)))
-        return lax.scan(lambda total, block: (add(total, function(*block)), None), zero, blocks)[0]
+        return lax.scan(
+            lambda total, block: (add(total, function(*block)), None), varying(zero), blocks
+        )[0]
 
     return lax.platform_dependent(*rows, cpu=in_blocks, default=function)
 
@@ -60,7 +63,7 @@ def scan(
 ) -> tuple[Tree, Result]:
     """`jax.lax.scan`, or the same in NumPy."""
     if xp is jnp:
-        return lax.scan(step, state, items)
+        return lax.scan(step, varying(state), items)
     results = []
     for item in items:
         state, result = step(state, item)

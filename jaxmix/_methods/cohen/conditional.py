@@ -12,7 +12,7 @@ from jaxmix._methods.cohen.estimator import GENERAL, CohenEstimator, Solution, t
 from jaxmix._methods.cohen.likelihood import END_COUNT, count_cells
 from jaxmix._methods.cohen.search import along_curve, scan, score, search
 from jaxmix._methods.cohen.standard import Standard, standardize
-from jaxmix._methods.moments import Inputs, Shortage
+from jaxmix._methods.complete import Inputs, Shortage
 from jaxmix._model.arrays import Array, namespace, portable
 from jaxmix._model.constraints import Space
 from jaxmix._model.sample import Sample, frequencies

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxmix._methods.cohen.algebra import Pair
-from jaxmix._methods.moments import inverse
+from jaxmix._methods.complete import inverse
 from jaxmix._model.arrays import Array, dot, namespace
 
 Ladder: TypeAlias = list[Array]  # for each order, an array of (..., components, items)

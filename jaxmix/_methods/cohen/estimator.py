@@ -15,7 +15,7 @@ from jaxmix._methods.cohen.algebra import Moments, Pair, on_curve, single_normal
 from jaxmix._methods.cohen.equations import FIRST_WEIGHT, OFFSETS, VARIANCES
 from jaxmix._methods.cohen.likelihood import chi_square, count_cells, expected_counts, loglik
 from jaxmix._methods.cohen.standard import Standard, standardize
-from jaxmix._methods.moments import Inputs, MomentEstimator, is_vague
+from jaxmix._methods.complete import Inputs, MomentEstimator, is_vague
 from jaxmix._model.arrays import Array, constant, join, namespace, select, take
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space
 from jaxmix._model.families.continuous import Normal

@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxmix._methods.cohen.equations import RUNGS, Ladder, gradients, hessian
 from jaxmix._methods.cohen.standard import Standard
-from jaxmix._methods.moments import special_functions
+from jaxmix._methods.complete import special_functions
 from jaxmix._model.arrays import Array, dot, join, namespace, portable
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import mix

@@ -34,7 +34,7 @@ from jaxmix._methods.cohen.estimator import (
     two_normals,
 )
 from jaxmix._methods.cohen.standard import Standard
-from jaxmix._methods.moments import special_functions
+from jaxmix._methods.complete import special_functions
 from jaxmix._model.arrays import Array, constant, namespace, repeat
 from jaxmix._model.constraints import Space
 from jaxmix._model.numerics import epsilon, find_root

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy.special import comb
 
-from jaxmix._methods.moments import inverse
+from jaxmix._methods.complete import inverse
 from jaxmix._model.arrays import Array, dot, namespace, sigmoid
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import mix

@@ -7,8 +7,8 @@ import jax
 
 from jaxmix._engine.covariance import first_status
 from jaxmix._engine.estimator import Estimate, report, static
+from jaxmix._methods.complete import Inputs, MomentEstimator, is_vague
 from jaxmix._methods.lifetest import equations
-from jaxmix._methods.moments import Inputs, MomentEstimator, is_vague
 from jaxmix._model.arrays import Array, constant, namespace
 from jaxmix._model.columns import Fault
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Params, Space

@@ -60,7 +60,7 @@ class Chart:
 
     def pull_back(self, params: Params, inner: Local) -> Local:
         """A function of the component coordinates at `params`, as one of x."""
-        jacobian, pull = self._jacobian(params)
+        jacobian, pull = self.jacobian(params)
         free, size = self.space["weight"].is_free, pull.shape[-1]
         # Only the softmax that normalises the free weights is curved.
         weighted = (inner.gradient[:, : free.size] * free).sum(-1, keepdims=True) * pull
@@ -74,7 +74,7 @@ class Chart:
 
     def slopes(self, params: Params) -> Params:
         """The derivatives in x, on a middle axis, of the log weights and the other links."""
-        jacobian, width = self._jacobian(params)[0], self.space["weight"].shape[0]
+        jacobian, width = self.jacobian(params)[0], self.space["weight"].shape[0]
         places = enumerate(self.space.blocks)
         return {b.name: jacobian[..., i * width : i * width + b.shape[0]] for i, b in places}
 
@@ -88,7 +88,7 @@ class Chart:
         slopes = self.slopes(params)
         return {block.name: slopes[block.name] * factor(block) for block in self.space.blocks}
 
-    def _jacobian(self, params: Params) -> tuple[Array, Array]:
+    def jacobian(self, params: Params) -> tuple[Array, Array]:
         """That of the component coordinates, transposed; and the free weights' mean slope."""
         table = _design(self.space)
         design, on_weights = table[:-1], table[-1]

@@ -33,13 +33,7 @@ def louis(weight: Array, terms: LogProbs, frequencies: Array, is_concave: bool =
     each term `is_concave` in each link, and otherwise, more roughly, from the squared scores.
     """
     xp, count, k = namespace(terms.value), len(terms.first), weight.shape[-1]
-    each, share = _posterior(terms.value + log_weights(weight)[..., None])
-    first, second = terms.first, terms.second
-    # Where a component is impossible, its derivatives may not be finite.
-    possible = share > 0
-    if xp is jnp or not possible.all():
-        first, second = jax.tree.map(lambda a: xp.where(possible, a, 0.0), (first, second))
-    scores = xp.concatenate([share, *(share * slope for slope in first)], -2)
+    (each, first, second), scores = row_scores(weight, terms)
     weighted = scores * frequencies[:, None]
     gradient, mass = weighted.sum(-1), weighted[:, :k]
     squares = [dot(weighted[:, (a + 1) * k : (a + 2) * k], first[b]) for a, b in pairs(count)]
@@ -50,6 +44,18 @@ def louis(weight: Array, terms: LogProbs, frequencies: Array, is_concave: bool =
         xp.concatenate([gradient[:, :k], *(bends if is_concave else squares)[:count]], -1)
     )
     return Local(dot(each, frequencies), gradient, information, scale)
+
+
+def row_scores(weight: Array, terms: LogProbs) -> tuple[LogProbs, Array]:
+    """The mixture's log probability of each row, beside its components' derivatives; its scores."""
+    xp, first, second = namespace(terms.value), terms.first, terms.second
+    each, share = _posterior(terms.value + log_weights(weight)[..., None])
+    # Where a component is impossible, its derivatives may not be finite.
+    possible = share > 0
+    if xp is jnp or not possible.all():
+        first, second = jax.tree.map(lambda a: xp.where(possible, a, 0.0), (first, second))
+    scores = xp.concatenate([share, *(share * slope for slope in first)], -2)
+    return LogProbs(each, first, second), scores
 
 
 def log_weights(weight: Array) -> Array:

@@ -26,11 +26,11 @@ from jaxmix._methods.mixture.starts import FIRST_CUTS
 from jaxmix._methods.mixture.surface import MixtureSurface
 from jaxmix._methods.mixture.tables import Tables
 from jaxmix._methods.mixture.verdict import Extras, conclude
-from jaxmix._model.arrays import Array, constant, namespace, take
+from jaxmix._model.arrays import Array, constant, namespace, stacked, take
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.sample import Sample
-from jaxmix._model.table import Table
+from jaxmix._model.table import Table, trace_table
 
 # Passes that an ascent takes, from a rough start and from a fit; and that a profile takes.
 _PASSES, _PASSES_FROM_FIT, _PASSES_OF_PROFILE = 10, 5, 200
@@ -113,6 +113,10 @@ class Mixture(UnorderedEstimator, Profiled):
             peaks.append(model.chart.unconstrain(order.reordered(rival, places)))
         route = Demand().route(_PASSES_OF_PROFILE * model.evaluations)
         return MixtureSurface(model, np.stack(peaks, 1), route)
+
+    def influence(self, estimate: Estimate, data: Sample) -> Array:
+        surface = self.surface(*stacked((self.prepare(data), estimate)))
+        return surface.influence(stacked(trace_table(data, self.family.support, np)))
 
     def tables(self, table: Table, reach: int, route: Route) -> Tables:
         """Stacked tables with this model, ready to be searched."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmix._engine.lbfgs import check_solver
 from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._model.arrays import is_traced
-from jaxmix._model.columns import to_numbers, whole_number
+from jaxmix._model.columns import penalty_strength, to_numbers, whole_number
 from jaxmix._model.constraints import UNIT, Block, Params, Space
 from jaxmix._model.families.base import Family, check_family
 from jaxmix._model.families.settings import kept
@@ -66,7 +66,9 @@ def configure(
     seed = whole_number("seed", 0 if seed is None else seed, 0, 2**63 - 1) % 1013
     search = np.array(count), np.array(seed), np.array(True)
     space = Space(tuple(blocks))
-    return Mixture(held, starts, *search, family, space, check_solver(solver), _strength(penalty))
+    strength = penalty_strength(penalty, "such as 1")
+    penalty = strength if is_traced(strength) or strength else None
+    return Mixture(held, starts, *search, family, space, check_solver(solver), penalty)
 
 
 def check_params(family: Family, params: Any) -> Params:
@@ -87,18 +89,6 @@ def check_params(family: Family, params: Any) -> Params:
     if not is_traced(arrays["weight"]) and abs(arrays["weight"].sum() - 1) > 1e-4:
         raise ValueError(f"the weights {arrays['weight']} must sum to 1")
     return arrays
-
-
-def _strength(penalty: Any) -> Any:
-    """The strength of the penalty, or None if there is none."""
-    if is_traced(penalty) and np.ndim(penalty) == 0:
-        return penalty
-    if penalty is None:
-        return None
-    is_number = not is_traced(penalty) and np.asarray(penalty).dtype.kind in "biuf"
-    if not (is_number and np.ndim(penalty) == 0 and 0 <= penalty < np.inf):
-        raise ValueError(f"penalty is {penalty!r}; use a finite number from 0, such as 1")
-    return np.float64(penalty) if penalty else None
 
 
 def _check_names(option: str, names: Iterable[str], known: list[str]) -> None:

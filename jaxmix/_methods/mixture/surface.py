@@ -5,16 +5,18 @@ import functools
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxmix._engine.covariance import inverse_information
 from jaxmix._engine.lanes import side_by_side
 from jaxmix._engine.newton import Local
 from jaxmix._engine.route import Route
 from jaxmix._methods.mixture.chart import Chart
-from jaxmix._methods.mixture.curvature import log_weights, louis
+from jaxmix._methods.mixture.curvature import log_weights, louis, row_scores
 from jaxmix._methods.mixture.likelihood import BLOCK, Model
 from jaxmix._model.arrays import Array, namespace, take
 from jaxmix._model.constraints import Params
 from jaxmix._model.curves import LogCurve
-from jaxmix._model.distribution import curve_terms
+from jaxmix._model.distribution import curve_terms, row_terms
+from jaxmix._model.table import Table
 
 
 class MixtureSurface:
@@ -50,6 +52,22 @@ class MixtureSurface:
             terms = curve_terms(chart.family, params, side, points, curve.reach, 2)
             parts.append(louis(params["weight"], terms, np.full((len(x), 1), float(sign))))
         return chart.pull_back(params, functools.reduce(Local.plus, parts))
+
+    def influence(self, rows: Table) -> Array:
+        """The derivative of the only fit's flattened parameters in the weight of each row.
+
+        Every part of `rows` has every row, with a weight only in the parts where it belongs.
+        """
+        chart, x, total = self._model.chart, self.peaks[:, 0], np.zeros(1)
+        params = chart.constrain(x)
+        for part, sign in rows.signed:
+            terms = row_terms(chart.family, params, part, self._model.reach, 2)
+            total = total + sign * np.where(
+                part.weights > 0, row_scores(params["weight"], terms)[1], 0
+            )
+        inverse = inverse_information(self.local(x, np.zeros(1, dtype=int)))
+        slopes = chart.space.flatten(chart.natural_slopes(params)).mT
+        return (slopes @ inverse @ chart.jacobian(params)[0] @ total)[0]
 
 
 def _link(charts: Chart, x: Array, owner: Array, index: Array) -> Local:
