@@ -28,6 +28,7 @@ from jaxmix._model.sharding import explicit_mesh
 from jaxmix._model.status import Status
 
 _IN_FLIGHT = 2  # calls on one accelerator: one runs while the host prepares the next
+_LEAST_CHUNK = 128  # among more than two threads, smaller ones would queue for the interpreter
 _QUEUED = 64  # chunks that an executor is given ahead, since its size is unknown
 
 Part = tuple[np.ndarray, Estimate]
@@ -84,6 +85,8 @@ def run_many(
     limits = route.limits_of(places[0])
     # Every worker gets a chunk, and an executor's unknown number of workers a few more.
     shares = len(places) * (1 if executor is None else 2)
+    if executor is None and not devices:
+        shares = min(shares, max(2, (total or 0) // _LEAST_CHUNK))
     most = limits.sets if total is None else _even_share(total, shares, limits.sets)
     chunks = _chunks(datasets, most, limits.numbers)
     if not quiet:
@@ -93,7 +96,8 @@ def run_many(
         raise ValueError("there are no data sets to fit")
     sets = total or (math.inf if ahead[1:] else len(ahead[0]))
     demand = route.demand(kind_of(estimator, _size(ahead[0][0]).bit_length()), sets)
-    task = functools.partial(solve_chunk, estimator, demand._replace(insists=bool(devices)))
+    demand = demand._replace(chunk=min(most, sets), insists=bool(devices))
+    task = functools.partial(solve_chunk, estimator, demand)
     with _threads(len(places)) as threads:
         if executor is None:
             task = functools.partial(_on_a_free_place, _queue_of(places), task)

@@ -72,10 +72,7 @@ def one_by_one(
     def padded(start: int, lanes: int) -> Tree:
         return jax.tree.map(lambda leaf: pad_stack(leaf[start : start + lanes], lanes), stack)
 
-    is_wide, numbers = (
-        route.is_wide,
-        sum(a[0].size for a in jax.tree.leaves(stack)),
-    )
+    is_wide, numbers = route.is_wide, sum(a[0].size for a in jax.tree.leaves(stack))
     program, limits = _wide if is_wide else _loop, routes.limits_of(route.device)
     lanes = max(1, min(route.sets, limits.lanes, limits.numbers // numbers))
     lanes = affordable(lambda n: program.lower(function, shared, padded(0, n), 0), lanes, route)

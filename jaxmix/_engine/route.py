@@ -79,6 +79,7 @@ class Demand(NamedTuple):
     sets: float = 1
     earlier_sets: float = 0
     earlier_calls: int = 0
+    chunk: float = 1  # the most data sets in one stack
     insists: bool = False  # the user named the devices
 
     def route(self, evaluations: float) -> Route:
@@ -88,7 +89,7 @@ class Demand(NamedTuple):
         if not is_large and so_far + self.earlier_calls / _FREQUENT < 1:
             return Route()
         device = chosen_device() if is_large else cpu()
-        return Route(device, _power_above(min(self.sets, limits_of(device).sets)))
+        return Route(device, _power_above(min(self.chunk, limits_of(device).sets)))
 
 
 def demand(kind: Hashable, sets: float) -> Demand:

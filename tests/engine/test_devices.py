@@ -59,19 +59,19 @@ def easy_and_hard(count, n):
 def test_wide_lanes_waste_little_and_give_the_same_fits(accelerator):
     data = easy_and_hard(256, 100)
     fits = jm.fit_many(jm.Normal(), data, 2, devices=jax.devices())
-    assert max(call["args"][-1] for call in accelerator) == 256
+    assert max(call["args"][-1] for call in accelerator) == 128
     assert sum(c["run"] for c in accelerator) < 1.5 * sum(c["needed"] for c in accelerator)
     singles = [jm.fit(jm.Normal(), x, 2).loglik for x in data[:34:3]]
     np.testing.assert_allclose(fits.loglik[:34:3], singles, rtol=0, atol=1e-6)
 
 
 def test_lanes_keep_within_the_budget_of_memory(accelerator, monkeypatch):
-    monkeypatch.setattr(route, "MEMORY_BUDGET", 2**19)
+    monkeypatch.setattr(route, "MEMORY_BUDGET", 2**18)
     jm.fit_many(jm.Normal(), easy_and_hard(64, 100), 1, n_init=1, devices=jax.devices())
     widest = max((call["args"] for call in accelerator), key=lambda args: args[-1])
     with route.host():
         used = climb._refilling.lower(*widest).compile().memory_analysis().temp_size_in_bytes
-    assert 1 < widest[-1] < 64 and used <= 2**19
+    assert 1 < widest[-1] < 32 and used <= 2**18
 
 
 def test_a_method_that_solves_one_set_at_a_time_is_mapped_wide(accelerator):

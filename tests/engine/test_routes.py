@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import compilations
+from scipy import stats
 
 import jaxmix as jm
 from jaxmix._engine import route
@@ -98,3 +99,15 @@ def test_well_separated_censored_lives_need_few_starts():
     end = np.where(np.arange(40)[:, None] < 20, 8.5, rng.uniform(2, 20, (40, 300)))
     data = jm.Sample.censored(np.minimum(life, end), life < end)
     assert np.median(jm.fit_many(jm.Weibull(), data, 2).n_starts) < 10
+
+
+def test_a_subclass_that_changes_the_density_takes_no_short_cut_of_its_parent():
+    class Logistic(jm.Normal):
+        def log_prob(self, params, x):
+            z = (x - params["mean"]) / params["sd"]
+            return -z - 2 * jax.nn.softplus(-z) - jax.numpy.log(params["sd"])
+
+    x = np.random.default_rng(4).logistic(size=100)
+    [fit] = jm.fit_many(Logistic(), [x], 1, devices=jax.devices())
+    found = [fit.params["mean"][0], fit.params["sd"][0]]
+    np.testing.assert_allclose(found, stats.logistic.fit(x), atol=1e-6)

@@ -15,7 +15,7 @@ from jaxmix._engine.newton import Local
 from jaxmix._model.arrays import Array, constant, dot, namespace, remembered
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import row_terms
-from jaxmix._model.families.base import Family
+from jaxmix._model.families.base import Family, degree_of
 from jaxmix._model.kernels import LogProbs, pairs
 from jaxmix._model.table import Rows
 
@@ -23,7 +23,9 @@ from jaxmix._model.table import Rows
 def rows_pass(family: Family, params: Params, rows: Rows, reach: int) -> Local:
     """The log-likelihood of weighted rows, with its derivatives."""
     terms = row_terms(family, params, rows, reach, 2)
-    return louis(params["weight"], terms, rows.weights, bool(family._degree) and rows.upper is None)
+    return louis(
+        params["weight"], terms, rows.weights, bool(degree_of(family)) and rows.upper is None
+    )
 
 
 def louis(weight: Array, terms: LogProbs, frequencies: Array, is_concave: bool = False) -> Local:

@@ -14,10 +14,11 @@ from jaxmix._model.arrays import Array, join, namespace, select, take
 RIVALS = 4  # other peaks that a search remembers
 CLOSE = 5.0  # an optimum this near the best makes it worth looking for more
 _DISTINCT = 0.01  # rivals must differ by this, since their ascents may have been given up early
+_TIE = 1e-9  # by less than this, a later ascent to the same peak does not displace an earlier one
 POSSIBLE = -1e25  # below this, some row is impossible under every component
 
-# How many starts must pass without a gain. The figures were the fewest that lost no optimum in
-# simulations; with e components beyond the first, each is `base + each * e²`.
+# How many starts must pass without a gain; benchmarks/global_search.py measures what they miss.
+# The moves that are possible grow as e², for e components beyond the first: (base, factor of e²).
 _BRIEF, _THOROUGH = (4, 4), (4, 40)
 _BRIEF_BEYOND_TWO = 8  # more, since two components may then have to change places
 _THOROUGH_FOR_TWO = 24  # where starts are dear
@@ -177,9 +178,6 @@ def starts_wanted(standing: Standing, n_components: int, n_rows: int) -> Array:
     return xp.minimum(standing.last_gain + patience, most)
 
 
-_TIE = 1e-9  # by less than this, a later ascent to the same peak does not displace an earlier one
-
-
 def _merit(height: Array, converged: Array, bonus: float = SAME_HEIGHT) -> Array:
     """An unfinished ascent must be clearly higher to displace a finished one."""
     later = _TIE * np.arange(height.shape[-1])
@@ -194,10 +192,9 @@ def _highest(
     if xp is np and not eligible.any():
         return old
     merit = xp.where(eligible, _merit(new.height, new.peak.converged, bonus), -np.inf)
-    place = (
-        np.arange(len(merit)),
-        xp.argmax(xp.where(eligible, xp.maximum(merit, -1e35), -np.inf), -1),
-    )
+    # An eligible peak is chosen even if it has no height at all.
+    column = xp.argmax(xp.where(eligible, xp.nan_to_num(merit), -np.inf), -1)
+    place = np.arange(len(merit)), column
     bar = (old.height if incumbent is None else incumbent) + bonus * old.peak.converged + _TIE
     wins = eligible.any(-1) & ((merit[place] > bar) | ~(bar > -np.inf))
     return select(wins, take(new, place), old)

@@ -20,11 +20,12 @@ from jaxmix._methods.mixture.tables import Tables
 from jaxmix._model.arrays import Array, compiled, join, namespace, select, take, update
 from jaxmix._model.constraints import Params
 
-# A start whose every component is broad *warms up* on a thinned table, which has several rows for
-# each. It stops there at this gain, or after so many passes.
-# Beyond this distance from the origin a small group may have
-# been thinned away, and the start goes to the whole table as it was.
-_BROAD, _ROUGH_GAIN, _ROUGH_PASSES, _ROUGH_REACH = 0.08, 1e-2, 16, 5.0
+# A start *warms up* on the thinned table, if it has one, before it climbs the whole.
+_BROAD = 0.08  # the least weight of a component that has several thinned rows
+_ROUGH_GAIN = 1e-2  # at which the predicted height is good enough to tell peaks apart
+_ROUGH_PASSES = 16  # twice the usual number; a slower ascent goes on with all the rows
+_ROUGH_REACH = 5.0  # farther from the origin lies a group that thinning may have lost
+_SAME_PLACE = 0.1  # thinning moves a broad peak by less
 
 
 class Options(NamedTuple):
@@ -69,8 +70,9 @@ class Round(NamedTuple):
             data = tables.model.chart, tables.points, init
             return tables.each_wanted(self.made & wanted, make_starts, data, jobs, others)
 
+        # Cuts and broad moves need no detail.
         is_rough = (standing.is_smooth | ((standing.n_starts == 0) & ~options.has_init))[:, None]
-        if xp is not np or not is_rough.any() or self.tables.thin is None:
+        if not (self.tables.thin and is_rough.any()):
             return make(self.tables, self.made, base)
         return make(self.tables, ~is_rough, make(self.tables.thin, is_rough, base))
 
@@ -82,12 +84,7 @@ class Round(NamedTuple):
         if self.options.solver == "lbfgs":
             starts = update(made, self._by_lbfgs, (self.owner, starts), starts)
             return self.tables.climb(starts, CONFIDENT, done=~made, **goals)
-        is_traced = namespace(made) is not np
-        if (
-            is_traced
-            or (self.options.has_init and not standing.n_starts.any())
-            or not self.tables.thin
-        ):
+        if not self.tables.thin or (self.options.has_init and not standing.n_starts.any()):
             return self.tables.climb(starts, CAUTIOUS, done=~made, **goals)
         starts, damping, twin = self._warm_up(self.tables.thin, starts)
         is_new = made & (twin == 1 + np.arange(made.shape[1]))
@@ -125,11 +122,10 @@ class Round(NamedTuple):
         is_near = (np.abs(rough.x) < _ROUGH_REACH).all(-1)
         trusted = is_near & (rough.gain < _ROUGH_GAIN)
         # The best peak may rest on a detail, which the thinned rows do not have.
-        trusted[:, 0] &= np.abs(rough.x[:, 0] - points[:, 0]).max(-1, initial=0) < 0.1
+        trusted[:, 0] &= np.abs(rough.x[:, 0] - points[:, 0]).max(-1, initial=0) < _SAME_PLACE
         height = np.where(trusted, rough.local.value + rough.gain, np.nan)
-        alike = (np.abs(height[:, None] - height[..., None]) < SAME_HEIGHT) | (
-            order == order[:, None]
-        )
+        alike = np.abs(height[:, None] - height[..., None]) < SAME_HEIGHT
+        alike |= order == order[:, None]
         starts, damping = select(is_near, rough.x, points), np.where(trusted, CONFIDENT, CAUTIOUS)
         return take((starts, damping, alike.argmax(-1)), np.s_[:, 1:])
 

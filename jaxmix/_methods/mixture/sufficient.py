@@ -19,7 +19,7 @@ from jaxmix._methods.mixture.curvature import log_weights, own_blocks
 from jaxmix._model.arrays import Array, dot, product
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import components, log_terms, row_terms
-from jaxmix._model.families.base import Family
+from jaxmix._model.families.base import Family, degree_of
 from jaxmix._model.kernels import family_terms
 from jaxmix._model.table import Rows
 
@@ -31,12 +31,12 @@ _LARGEST_EXPONENT = 700.0  # in float64
 def applies(family: Family, k: int, rows: Rows) -> bool:
     """Whether `moments_pass` can serve, and is the quicker once it is compiled."""
     is_exact, is_long = rows.upper is None, rows.lower.shape[-1] >= _LEAST_ROWS
-    return bool(family._degree) and is_exact and is_long and k <= _MOST_COMPONENTS
+    return bool(degree_of(family)) and is_exact and is_long and k <= _MOST_COMPONENTS
 
 
 def moments_pass(family: Family, params: Params, rows: Rows) -> Local:
     """`curvature.rows_pass`, in JAX and with no derivatives of its own."""
-    degree, (lanes, k) = family._degree or 0, params["weight"].shape
+    degree, (lanes, k) = degree_of(family), params["weight"].shape
     couples = np.array(list(itertools.combinations(range(k), 2)), dtype=int).reshape(-1, 2)
     centre, width = _frames(family, params, couples)
     value, moments = _moments(family, params, rows, couples, centre, width)
@@ -52,10 +52,8 @@ def moments_pass(family: Family, params: Params, rows: Rows) -> Local:
         """Over the rows, for each component and then any point mass."""
         return jnp.pad(dot(derivative[:, :, 0], masses), ((0, 0), (0, k - count)))
 
-    mass, bends = (
-        jnp.stack([found[:, 0] for found in moments[:k]], 1),
-        list(map(totals, terms.second)),
-    )
+    mass = jnp.stack([found[:, 0] for found in moments[:k]], 1)
+    bends = list(map(totals, terms.second))
     gradient = jnp.concatenate([mass, *map(totals, terms.first)], 1)
     scale = jnp.abs(jnp.concatenate([mass, *bends[: len(own)]], 1))
     information = -own_blocks(jnp.concatenate([0 * gradient, *bends], 1), len(own), k)
@@ -90,7 +88,7 @@ def _moments(
     family: Family, params: Params, rows: Rows, couples: np.ndarray, centre: Array, width: Array
 ) -> tuple[Array, list[Array]]:
     """The log-likelihood, and the moments of each share and of each couple's product."""
-    k, degree = params["weight"].shape[-1], family._degree or 0
+    k, degree = params["weight"].shape[-1], degree_of(family)
     terms = log_terms(family, params, rows, 0) + log_weights(params["weight"])[..., None]
     each, shares = _posterior([terms[:, j] for j in range(k)])
     sums = []
@@ -109,10 +107,8 @@ def _posterior(terms: list[Array]) -> tuple[Array, list[Array]]:
         gap = terms[1] - terms[0]
         odds = jnp.exp(jnp.minimum(gap, _LARGEST_EXPONENT))
         first = 1 / (1 + odds)
-        return top - _log_between(2 * jnp.maximum(first, odds * first), 2) + math.log(2), [
-            first,
-            odds * first,
-        ]
+        shares = [first, odds * first]
+        return top - _log_between(2 * jnp.maximum(*shares), 2) + math.log(2), shares
     ratios = [jnp.exp(term - top) for term in terms]
     total = functools.reduce(jnp.add, ratios)
     return top + _log_between(total, len(terms)), [ratio * (1 / total) for ratio in ratios]

@@ -19,6 +19,7 @@ from jaxmix._methods.mixture.points import Points, Seen, points_of, seen_in
 from jaxmix._methods.mixture.sketch import thinned
 from jaxmix._model.arrays import Array, Result, namespace, update
 from jaxmix._model.constraints import Params
+from jaxmix._model.families.base import degree_of
 from jaxmix._model.table import Table, pad
 
 
@@ -33,7 +34,7 @@ class Tables:
     def has_closed_form(self) -> bool:
         """Whether the mean and the variance tell all about a fit of one component."""
         table = self.model.table
-        return bool(self.model.chart.family._degree) and table.ranges is table.windows is None
+        return bool(degree_of(self.model.chart.family)) and table.ranges is table.windows is None
 
     @functools.cached_property
     def one_component(self) -> Array:

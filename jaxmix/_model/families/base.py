@@ -30,12 +30,10 @@ class Family(Configurable):
 
     support: Bounds = REAL
     discrete: bool = False
-    # If set, derivatives of log_prob in the parameters are polynomials in x of this degree,
-    # and the likelihood can take its fast path through sufficient statistics.
-    _degree: int | None = None
     # Whether a continuous density is finite and positive at the ends of the support.
     _closed: bool = False
-    # Whether log_prob, mean, variance and start take NumPy arrays too. No subclass inherits this.
+    # See `degree_of` and `is_portable`. A subclass may change the density, and inherits neither.
+    _degree: int = 0
     _is_portable: bool = False
 
     @property
@@ -88,8 +86,13 @@ def defines(family: Family, method: str) -> bool:
     return own and not family._lacks(method)
 
 
+def degree_of(family: Family) -> int:
+    """That of the polynomials in x which are the derivatives of `log_prob`; 0 if they are none."""
+    return vars(type(family)).get("_degree", 0)
+
+
 def is_portable(family: Family) -> bool:
-    """Whether the family's density and moments need no compiled program."""
+    """Whether the family's `log_prob`, `mean`, `variance` and `start` take NumPy arrays too."""
     return vars(type(family)).get("_is_portable", False)
 
 
