@@ -19,9 +19,11 @@ from jaxmix._methods.anderson import scores
 from jaxmix._methods.anderson.base import Unread, peek
 from jaxmix._methods.anderson.data import check_classes, check_params, read
 from jaxmix._methods.anderson.estimator import Logistic
+from jaxmix._methods.anderson.features import Features
 from jaxmix._methods.anderson.likelihood import public_loglik
 from jaxmix._methods.anderson.moments import Moments
 from jaxmix._model.arrays import Array, is_traced
+from jaxmix._model.columns import Column
 from jaxmix._model.constraints import Params
 
 __all__ = [
@@ -38,10 +40,10 @@ _PEEK = 9  # data sets that vote on the classes and columns of a batch
 
 
 def fit(
-    x: Any,
-    labels: Any,
+    x: Features,
+    labels: Column,
     *,
-    weights: Any = None,
+    weights: Column | None = None,
     penalty: Array | float | str | None = 0.0,
     quadratic: str | None = None,
     categorical: Sequence[str | int] = (),
@@ -85,7 +87,7 @@ def fit(
 
 
 def fit_many(
-    datasets: Iterable[Any],
+    datasets: Iterable[Sequence[Features | None]],
     *,
     devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
@@ -121,10 +123,10 @@ def fit_many(
 
 
 def moments(
-    x: Any,
-    labels: Any,
+    x: Features,
+    labels: Column,
     *,
-    weights: Any = None,
+    weights: Column | None = None,
     categorical: Sequence[str | int] = (),
     n_classes: int | None = None,
     dropna: bool = False,
@@ -144,7 +146,7 @@ def moments(
 
 
 def cross_scores(
-    classifier: Any, x: Any, labels: Any, *, folds: int = 10, seed: int = 0
+    classifier: Any, x: Any, labels: Column, *, folds: int = 10, seed: int = 0
 ) -> np.ndarray:
     """Out-of-fold log ratios from any classifier, to use as the features of `fit`.
 
@@ -162,7 +164,9 @@ def cross_scores(
     return scores.cross_scores(classifier, x, labels, folds, seed)
 
 
-def log_lstar(params: Params, x: Any, labels: Any, *, weights: Any = None) -> Array:
+def log_lstar(
+    params: Params, x: Features, labels: Column, *, weights: Column | None = None
+) -> Array:
     """Anderson's log L*, as a pure function of `params` and the data.
 
     With z_s = intercept_s + coef_s · x, z_k = 0, and n*_s = n_s + θ_s n_compound, it is
@@ -174,7 +178,9 @@ def log_lstar(params: Params, x: Any, labels: Any, *, weights: Any = None) -> Ar
     return _loglik(params, x, labels, weights, exact=False)
 
 
-def profile_loglik(params: Params, x: Any, labels: Any, *, weights: Any = None) -> Array:
+def profile_loglik(
+    params: Params, x: Features, labels: Column, *, weights: Column | None = None
+) -> Array:
     """The log-likelihood with the unknown density profiled out, as a pure function.
 
     It is `log_lstar` with n* replaced by n ν, minimised over ν on the simplex. The two have the
@@ -183,7 +189,9 @@ def profile_loglik(params: Params, x: Any, labels: Any, *, weights: Any = None) 
     return _loglik(params, x, labels, weights, exact=True)
 
 
-def _loglik(params: Params, x: Any, labels: Any, weights: Any, exact: bool) -> Array:
+def _loglik(
+    params: Params, x: Features, labels: Column, weights: Column | None, exact: bool
+) -> Array:
     params = check_params(params)
     data = read(x, labels, weights, n_classes=len(params["weight"]))
     if (width := params["coef"].shape[1]) != data.rows.x.shape[1]:

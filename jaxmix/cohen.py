@@ -7,20 +7,20 @@ the sample's first four moments form a curve in r, and each estimator picks a po
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 
 from jaxmix._engine.boundary import evaluate
-from jaxmix._engine.route import host
+from jaxmix._engine.route import Device, host
 from jaxmix._front.cohen_fit import CohenFit
 from jaxmix._methods.base import as_datasets
 from jaxmix._methods.cohen.conditional import Conditional, score_curve
 from jaxmix._methods.cohen.estimator import CASES
 from jaxmix._methods.cohen.matching import Matching
 from jaxmix._methods.complete import flag_option, number_option
-from jaxmix._model.arrays import is_traced
-from jaxmix._model.columns import Fault, raise_first, to_numbers
+from jaxmix._model.arrays import Array, is_traced
+from jaxmix._model.columns import Column, Fault, raise_first, to_numbers
+from jaxmix._model.sample import Batch, Observations
 
 __all__ = [
     "CohenFit",
@@ -35,11 +35,11 @@ __all__ = [
 
 
 def moments(
-    data: Any,
+    data: Observations,
     *,
     case: str = "general",
     route: str = "nonic",
-    r: Any = None,
+    r: Array | float | None = None,
     sheppard: bool = True,
     significance: float = 0.05,
 ) -> CohenFit:
@@ -63,7 +63,7 @@ def moments(
     return CohenFit._of(_matching(case, route, r, sheppard, significance), data)
 
 
-def conditional_ml(data: Any, *, sheppard: bool = True) -> CohenFit:
+def conditional_ml(data: Observations, *, sheppard: bool = True) -> CohenFit:
     """Maximise the likelihood among the mixtures that have the sample's first four moments.
 
     The search covers every admissible r. An optimum at the edge of that range, where a variance
@@ -72,12 +72,12 @@ def conditional_ml(data: Any, *, sheppard: bool = True) -> CohenFit:
     return CohenFit._of(_conditional(sheppard, by_chi2=False), data)
 
 
-def min_chi2(data: Any, *, sheppard: bool = True) -> CohenFit:
+def min_chi2(data: Observations, *, sheppard: bool = True) -> CohenFit:
     """Like `conditional_ml`, but minimise chi-square over the bins of `Sample.grouped` data."""
     return CohenFit._of(_conditional(sheppard, by_chi2=True), data)
 
 
-def conditional_loglik(r: Any, data: Any, *, sheppard: bool = True) -> Any:
+def conditional_loglik(r: Column, data: Observations, *, sheppard: bool = True) -> Array:
     """log L'(r), the log-likelihood of the mixture with this r and the sample's four moments.
 
     This is a pure function of `r`, which may have any shape, and of `data`. It is -inf where a
@@ -95,14 +95,14 @@ def conditional_loglik(r: Any, data: Any, *, sheppard: bool = True) -> Any:
 
 
 def moments_many(
-    datasets: Any,
+    datasets: Batch,
     *,
     case: str = "general",
     route: str = "nonic",
-    r: Any = None,
+    r: Array | float | None = None,
     sheppard: bool = True,
     significance: float = 0.05,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> CohenFit:
     """`moments` for each of many data sets, given as to `jaxmix.fit_many`."""
@@ -111,10 +111,10 @@ def moments_many(
 
 
 def conditional_ml_many(
-    datasets: Any,
+    datasets: Batch,
     *,
     sheppard: bool = True,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> CohenFit:
     """`conditional_ml` for each of many data sets, given as to `jaxmix.fit_many`."""
@@ -123,10 +123,10 @@ def conditional_ml_many(
 
 
 def min_chi2_many(
-    datasets: Any,
+    datasets: Batch,
     *,
     sheppard: bool = True,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> CohenFit:
     """`min_chi2` for each of many data sets, given as to `jaxmix.fit_many`."""
@@ -134,7 +134,9 @@ def min_chi2_many(
     return CohenFit._of_many(estimator, as_datasets(datasets), devices, executor)
 
 
-def _matching(case: str, route: str, r: Any, sheppard: bool, significance: float) -> Matching:
+def _matching(
+    case: str, route: str, r: Array | float | None, sheppard: bool, significance: float
+) -> Matching:
     if case not in (cases := (*CASES[:-1], "auto")):
         raise ValueError(f"case is {case!r}; it must be one of {cases}")
     if route not in ("nonic", "cubic"):

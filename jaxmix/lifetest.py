@@ -7,8 +7,8 @@ failures, staggered censoring or more components, use `jaxmix.fit(Exponential(),
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
 
+from jaxmix._engine.route import Device
 from jaxmix._front.lifetest_fit import LifeTestFit, RiderFit
 from jaxmix._front.mixture import fit
 from jaxmix._inference.goodness import ChiSquare
@@ -16,8 +16,10 @@ from jaxmix._methods.base import as_datasets
 from jaxmix._methods.complete import flag_option, number_option
 from jaxmix._methods.lifetest.hader import MendenhallHader
 from jaxmix._methods.lifetest.rider import Rider
+from jaxmix._model.arrays import Array
+from jaxmix._model.columns import Column
 from jaxmix._model.families.continuous import Exponential
-from jaxmix._model.sample import as_sample, replace
+from jaxmix._model.sample import Batch, Observations, as_sample, replace
 
 __all__ = [
     "LifeTestFit",
@@ -30,7 +32,9 @@ __all__ = [
 ]
 
 
-def mendenhall_hader(data: Any, *, ordered: bool = False, stop: str = "auto") -> LifeTestFit:
+def mendenhall_hader(
+    data: Observations, *, ordered: bool = False, stop: str = "auto"
+) -> LifeTestFit:
     """Fit a life test in which each failure reveals its type, by maximum likelihood.
 
     A type with no failures gets an infinite mean and the status BOUNDARY.
@@ -47,7 +51,9 @@ def mendenhall_hader(data: Any, *, ordered: bool = False, stop: str = "auto") ->
     return LifeTestFit._of(_life_test(ordered, stop), data)
 
 
-def rider_moments(times: Any, *, weight: Any = None, ordered: bool = False) -> RiderFit:
+def rider_moments(
+    times: Observations, *, weight: Array | float | None = None, ordered: bool = False
+) -> RiderFit:
     """Fit two exponentials to complete, untagged lifetimes by the method of moments.
 
     Standard errors are the asymptotic ones under the fitted mixture. If the roots are complex
@@ -62,7 +68,9 @@ def rider_moments(times: Any, *, weight: Any = None, ordered: bool = False) -> R
     return RiderFit._of(_rider(weight, ordered), times)
 
 
-def exponential_test(data: Any, *, edges: Any = None, min_expected: float = 5) -> ChiSquare:
+def exponential_test(
+    data: Observations, *, edges: Column | None = None, min_expected: float = 5
+) -> ChiSquare:
     """The chi-square test of a single exponential, which Rider advises before any dissection.
 
     The data may be censored or grouped, and labels are ignored. The options and the result are
@@ -73,11 +81,11 @@ def exponential_test(data: Any, *, edges: Any = None, min_expected: float = 5) -
 
 
 def mendenhall_hader_many(
-    datasets: Any,
+    datasets: Batch,
     *,
     ordered: bool = False,
     stop: str = "auto",
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> LifeTestFit:
     """`mendenhall_hader` for each of many data sets, given as to `jaxmix.fit_many`."""
@@ -85,11 +93,11 @@ def mendenhall_hader_many(
 
 
 def rider_moments_many(
-    datasets: Any,
+    datasets: Batch,
     *,
-    weight: Any = None,
+    weight: Array | float | None = None,
     ordered: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> RiderFit:
     """`rider_moments` for each of many data sets, given as to `jaxmix.fit_many`."""
@@ -102,6 +110,6 @@ def _life_test(ordered: bool, stop: str) -> MendenhallHader:
     return MendenhallHader(flag_option("ordered", ordered), stop)
 
 
-def _rider(weight: Any, ordered: bool) -> Rider:
+def _rider(weight: Array | float | None, ordered: bool) -> Rider:
     known = None if weight is None else number_option("weight", weight, 0, 1)
     return Rider(known, flag_option("ordered", ordered) and known is not None)

@@ -8,11 +8,12 @@ biased where populations overlap; `jaxmix.fit` is not.
 import functools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmix._engine.boundary import evaluate
+from jaxmix._engine.route import Device
 from jaxmix._front.mixture import evaluate_loglik
 from jaxmix._front.mpsd_fit import SplitFit
 from jaxmix._methods.base import as_datasets
@@ -22,11 +23,11 @@ from jaxmix._methods.mpsd.likelihood import classified
 from jaxmix._methods.mpsd.series import check_series
 from jaxmix._methods.mpsd.sizes import moments, ranked_thresholds
 from jaxmix._model.arrays import Array, is_traced
-from jaxmix._model.columns import Fault, raise_first, to_numbers, whole_number
+from jaxmix._model.columns import Column, Fault, raise_first, to_numbers, whole_number
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, check_family
 from jaxmix._model.families.tails import find_reach
-from jaxmix._model.sample import as_sample
+from jaxmix._model.sample import Batch, Observations, as_sample
 
 __all__ = ["SplitFit", "loglik", "size_moments", "split", "split_many"]
 
@@ -39,7 +40,12 @@ class SizeMoments(NamedTuple):
 
 
 def split(
-    family: Family, data: Any, n_components: int = 2, *, sizes: Any = None, seed: int = 0
+    family: Family,
+    data: Observations,
+    n_components: int = 2,
+    *,
+    sizes: Column | None = None,
+    seed: int = 0,
 ) -> SplitFit:
     """Find the assignment of counts to populations that has the highest likelihood.
 
@@ -64,12 +70,12 @@ def split(
 
 def split_many(
     family: Family,
-    datasets: Any,
+    datasets: Batch,
     n_components: int = 2,
     *,
-    sizes: Any = None,
+    sizes: Column | None = None,
     seed: int = 0,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> SplitFit:
     """`split` for many data sets, given and run as in `jaxmix.fit_many`."""
@@ -77,7 +83,7 @@ def split_many(
     return SplitFit._of_many(estimator, as_datasets(datasets), devices, executor)
 
 
-def size_moments(family: Family, params: Params, sizes: Any) -> SizeMoments:
+def size_moments(family: Family, params: Params, sizes: Column) -> SizeMoments:
     """The mean and the variance of the estimated sizes, from section 6 of the paper.
 
     Counts are assigned by the thresholds of the true parameters, and one that equals a threshold
@@ -98,7 +104,7 @@ def size_moments(family: Family, params: Params, sizes: Any) -> SizeMoments:
     return SizeMoments(*evaluate(functools.partial(moments, series, reach), theta, sizes))
 
 
-def loglik(family: Family, params: Params, data: Any) -> Any:
+def loglik(family: Family, params: Params, data: Observations) -> Array:
     """The classification log-likelihood, as a pure function of `params` and `data`.
 
     Each row belongs to the population that its label names, as in `Sample(x, labels=...)`, or
@@ -111,14 +117,14 @@ def loglik(family: Family, params: Params, data: Any) -> Any:
     return evaluate_loglik(classified, family, _populations(family, params), sample)
 
 
-def _configure(family: Family, n_components: int, sizes: Any, seed: int) -> Split:
+def _configure(family: Family, n_components: int, sizes: Column | None, seed: int) -> Split:
     k = whole_number("n_components", n_components, 1, MAX_COMPONENTS)
     sizes = None if sizes is None else _check_sizes(sizes, k, zero=False)
     seed = whole_number("seed", 0 if seed is None else seed, 0, 2**31 - 1)
     return Split(sizes, np.int32(seed), check_series(family), k)
 
 
-def _check_sizes(sizes: Any, k: int, *, zero: bool) -> Array:
+def _check_sizes(sizes: Column, k: int, *, zero: bool) -> Array:
     sizes = to_numbers(sizes, "size").astype(float)
     if sizes.shape != (k,):
         raise ValueError(f"sizes has shape {sizes.shape}; give one for each of the {k} components")
@@ -128,7 +134,7 @@ def _check_sizes(sizes: Any, k: int, *, zero: bool) -> Array:
     return sizes
 
 
-def _populations(family: Family, params: Any) -> Params:
+def _populations(family: Family, params: object) -> Params:
     """Checked parameters, with even weights in place of any that were given."""
     names = list(check_family(family).constraints)
     if not isinstance(params, Mapping) or set(params) - {"weight"} != set(names):

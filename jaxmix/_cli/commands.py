@@ -6,7 +6,7 @@ import inspect
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from jaxmix._cli.reader import Table
 from jaxmix._cli.report import MAX_PANELS, Outcome, report
 from jaxmix._engine.boundary import warn_of_slips
 from jaxmix._front.frames import read_groups
+from jaxmix._front.result import Fit
 from jaxmix._front.selection import select
 from jaxmix._model.columns import RowError
 from jaxmix._model.families.base import Family
@@ -170,8 +171,8 @@ def _each_group(
     args: Namespace,
     table: Table,
     family: Family,
-    single: Callable[[Sample], Any],
-    many: Callable[[list[Sample]], Any],
+    single: Callable[[Sample], Fit],
+    many: Callable[[list[Sample]], Iterable[Fit]],
 ) -> list[Outcome]:
     """One fit, which raises an error for bad data; or a batch, which gives them a status."""
     groups, samples = _groups(args, table, family)

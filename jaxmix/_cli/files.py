@@ -137,7 +137,7 @@ def _sheet_rows(values: Any, formulas: Any, uncalculated: bool) -> Iterator[Reco
     raise ValueError(f"the sheet has more rows than the limit of {_SHEET_ROWS:,}")
 
 
-def _formula(cell: Any, source: Any, arrays: list[Any]) -> Formula | None:
+def _formula(cell: Any, source: object, arrays: list[Any]) -> Formula | None:
     """The formula that fills a cell, if any does."""
     from openpyxl.worksheet.cell_range import CellRange
 
@@ -147,7 +147,7 @@ def _formula(cell: Any, source: Any, arrays: list[Any]) -> Formula | None:
     return Formula(source) if isinstance(source, str) else None
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if isinstance(value, Formula):
         return value
     if isinstance(value, int | float) and not isinstance(value, bool):

@@ -10,7 +10,6 @@ import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -55,10 +54,10 @@ def tell(kind: str, message: str) -> None:
     print(f"jaxmix: {kind}: {text}", file=sys.stderr)
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """Strict JSON, in which NaN and infinity are null."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
         if isinstance(value, Mapping):
@@ -73,7 +72,7 @@ def to_json(value: Any) -> str:
 def to_csv(columns: Mapping[str, np.ndarray], delimiter: str = ",") -> str:
     """A table in which NaN is blank, and an apostrophe stops text from running as a formula."""
 
-    def safe(cell: Any) -> Any:
+    def safe(cell: object) -> object:
         if not isinstance(cell, str):
             return "" if cell != cell else cell
         return cell if re.fullmatch(r"-[0-9]+(\.[0-9]+)?", cell) else _FORMULA.sub(r"\1'", cell)

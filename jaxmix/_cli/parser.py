@@ -3,9 +3,11 @@
 import argparse
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxmix import __version__
+
+_Group: TypeAlias = argparse._ArgumentGroup  # options under one heading of the help
 
 FAMILIES = {
     "normal": "Normal",
@@ -89,7 +91,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
-def _fit(columns: Any, model: Any) -> None:
+def _fit(columns: _Group, model: _Group) -> None:
     _values(columns, intervals=True)
     _column(columns, "--event", "1, true or yes for a failure; 0, false or no if censored")
     _column(columns, "--labels", "the component of each row, blank where unknown")
@@ -116,14 +118,14 @@ def _fit(columns: Any, model: Any) -> None:
     add("--n-init", type=int, metavar="N", help="the number of starts (default: as needed)")
 
 
-def _split(columns: Any, model: Any) -> None:
+def _split(columns: _Group, model: _Group) -> None:
     _values(columns, intervals=False)
     _family_options(model, "poisson")
     model.add_argument("-k", type=int, default=2, help="how many populations (default: 2)")
     model.add_argument("--sizes", type=_numbers, metavar="N,N", help="their sizes, if known")
 
 
-def _anderson(columns: Any, model: Any) -> None:
+def _anderson(columns: _Group, model: _Group) -> None:
     columns.add_argument(
         "--features",
         "--column",
@@ -141,7 +143,7 @@ def _anderson(columns: Any, model: Any) -> None:
     model.add_argument("--quadratic", action="store_true", help="add squares and products")
 
 
-def _moments(columns: Any, model: Any) -> None:
+def _moments(columns: _Group, model: _Group) -> None:
     _values(columns, intervals=True)
     add = model.add_argument
     add("--family", type=str.lower, choices=["normal", "exponential"], default="normal")
@@ -159,7 +161,7 @@ def _moments(columns: Any, model: Any) -> None:
     add("--known-weight", type=float, metavar="P", help="the first exponential's weight, if known")
 
 
-def _values(columns: Any, *, intervals: bool) -> None:
+def _values(columns: _Group, *, intervals: bool) -> None:
     _column(columns, "--column", "the values or times; not needed if the file has one column")
     if intervals:
         _column(columns, "--lower", "with --upper: each value lies in (lower, upper]")
@@ -168,11 +170,11 @@ def _values(columns: Any, *, intervals: bool) -> None:
     _column(columns, "--by", "fit each group by itself; may be repeated", action="append")
 
 
-def _column(columns: Any, flag: str, purpose: str, **options: Any) -> None:
+def _column(columns: _Group, flag: str, purpose: str, **options: Any) -> None:
     columns.add_argument(flag, type=_text, metavar="NAME", help=purpose, **options)
 
 
-def _family_options(model: Any, default: str) -> None:
+def _family_options(model: _Group, default: str) -> None:
     add = model.add_argument
     add("--family", type=_family, default=default, help=f"{', '.join(FAMILIES)} ({default})")
     add(
@@ -186,7 +188,7 @@ def _family_options(model: Any, default: str) -> None:
     add("--zero-truncated", action="store_true", help="counts of zero could not be seen")
 
 
-def _output(group: Any) -> None:
+def _output(group: _Group) -> None:
     add = group.add_argument
     add("--json", action="store_true", help="print a JSON object in place of the summary")
     add("--out", metavar="FILE.csv", help="write a row per group and component; - prints it")
@@ -197,7 +199,7 @@ def _output(group: Any) -> None:
     add("--seed", type=int, default=0, help="for starts, ties and the bootstrap (default: 0)")
 
 
-def _reading(group: Any) -> None:
+def _reading(group: _Group) -> None:
     add = group.add_argument
     add("--dropna", action="store_true", help="drop rows with a missing value")
     add("--open-ends", action="store_true", help="a missing --lower or --upper end is infinite")
@@ -256,7 +258,7 @@ def _numbers(text: str) -> list[float | None]:
     return [None if part.strip() in ("", "free") else _number(part) for part in text.split(",")]
 
 
-def _assignment(text: str) -> tuple[str, Any]:
+def _assignment(text: str) -> tuple[str, object]:
     name, _, given = text.partition("=")
     if not given:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")

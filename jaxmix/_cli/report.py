@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxmix._cli import output
 from jaxmix._front.frames import diagnosis, tidy
+from jaxmix._front.result import Fit
+from jaxmix._front.selection import Selection
 from jaxmix._front.summary import Summary
+from jaxmix._model.constraints import Params
 from jaxmix._model.status import Status
 
 MAX_PANELS = 36
@@ -27,8 +30,8 @@ class Outcome(NamedTuple):
 
     fit: Any
     group: dict[str, str]
-    data: Any = None
-    selection: Any = None
+    data: object = None
+    selection: Selection | None = None
 
     @property
     def name(self) -> str:
@@ -68,7 +71,7 @@ def report(args: Namespace, outcomes: list[Outcome]) -> None:
         print(output.to_json(_stack(records) if args.by else records[0]))
 
 
-def _confint(args: Namespace, fit: Any) -> Any:
+def _confint(args: Namespace, fit: Fit) -> Params | None:
     if not args.confint:
         return None
     if not fit.converged:
@@ -76,7 +79,7 @@ def _confint(args: Namespace, fit: Any) -> Any:
     return fit.confint(args.level, args.confint, seed=args.seed)
 
 
-def _text(outcome: Outcome, interval: Any, args: Namespace) -> str:
+def _text(outcome: Outcome, interval: Params | None, args: Namespace) -> str:
     fit, heading = outcome.fit, f"{outcome.name}: " * bool(outcome.group)
     if fit.status == Status.INVALID_DATA:
         return Summary(f"{heading}no fit", [outcome.trouble], [], []).text()
@@ -96,9 +99,9 @@ def _text(outcome: Outcome, interval: Any, args: Namespace) -> str:
     return "\n".join(part.text() for part in parts)
 
 
-def _record(outcome: Outcome, interval: Any, command: str) -> dict[str, Any]:
+def _record(outcome: Outcome, interval: Params | None, command: str) -> dict[str, object]:
     fit = outcome.fit
-    record: dict[str, Any] = {"group": outcome.group} if outcome.group else {}
+    record: dict[str, object] = {"group": outcome.group} if outcome.group else {}
     record |= {name: getattr(fit, name) for name in ("params", "stderr", "loglik")}
     record |= {"status": fit.status.name, "message": outcome.trouble.partition(": ")[2]}
     record |= {name: getattr(fit, name) for name in ("converged", "stderr_valid", "n_obs")}
@@ -111,9 +114,9 @@ def _record(outcome: Outcome, interval: Any, command: str) -> dict[str, Any]:
     return record
 
 
-def _stack(records: list[dict[str, Any]]) -> dict[str, Any]:
+def _stack(records: list[dict[str, Any]]) -> dict[str, object]:
     """Records as one, whose every field has an entry per group, as a batch of fits does."""
-    stacked: dict[str, Any] = {}
+    stacked: dict[str, object] = {}
     for name in dict.fromkeys(name for record in records for name in record):
         values: list[Any] = [record.get(name) for record in records]
         nested = all(isinstance(value, dict) for value in values) and name != "selection"

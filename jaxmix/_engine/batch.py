@@ -21,7 +21,7 @@ from jaxmix._engine.estimator import Estimate, Estimator
 from jaxmix._engine.progress import obey, progress
 from jaxmix._engine.route import Demand, Device, host
 from jaxmix._engine.tasks import Runner
-from jaxmix._model.arrays import is_traced, take
+from jaxmix._model.arrays import Index, is_traced, take
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.notices import warn
 from jaxmix._model.sharding import explicit_mesh
@@ -42,7 +42,7 @@ class Stacked(Sequence[Any]):
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.tree)[0])
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Index) -> Any:
         part = take(self.tree, index)
         return part if isinstance(index, int | np.integer) else Stacked(part)
 
@@ -50,16 +50,16 @@ class Stacked(Sequence[Any]):
         return (self[i] for i in range(len(self)))
 
 
-def some_of(datasets: Sequence[Any], places: np.ndarray) -> Sequence[Any]:
+def some_of(datasets: Sequence[object], places: np.ndarray) -> Sequence[object]:
     """The data sets at some places of a batch."""
     return datasets[places] if isinstance(datasets, Stacked) else [datasets[i] for i in places]
 
 
 def run_many(
     estimator: Estimator,
-    datasets: Iterable[Any],
+    datasets: Iterable[object],
     *,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
     total: int | None = None,
     quiet: bool = False,
@@ -106,7 +106,7 @@ def run_many(
     return estimate
 
 
-def solve_chunk(estimator: Estimator, demand: Demand, chunk: Sequence[Any]) -> list[Part]:
+def solve_chunk(estimator: Estimator, demand: Demand, chunk: Sequence[object]) -> list[Part]:
     """The work of one task: estimates, with their positions, for the good sets of a chunk."""
     with host():
         groups = estimator.prepare_many(chunk)
@@ -135,7 +135,9 @@ def _queue_of(places: list[Device]) -> queue.SimpleQueue[Device]:
 
 
 def _on_a_free_place(
-    free: queue.SimpleQueue[Device], task: Callable[[Any], list[Part]], chunk: Sequence[Any]
+    free: queue.SimpleQueue[Device],
+    task: Callable[[Sequence[object]], list[Part]],
+    chunk: Sequence[object],
 ) -> list[Part]:
     device = free.get()
     try:
@@ -161,7 +163,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _first(contents: Any) -> Any:
+def _first(contents: object) -> object:
     """Enough of the data to tell whether it is traced, without walking a long list of lists."""
     if isinstance(contents, Iterator):
         return None
@@ -170,8 +172,8 @@ def _first(contents: Any) -> Any:
     return contents
 
 
-def _run_traced(estimator: Estimator, datasets: Iterable[Any]) -> Estimate:
-    def fit(data: Any) -> Estimate:
+def _run_traced(estimator: Estimator, datasets: Iterable[object]) -> Estimate:
+    def fit(data: object) -> Estimate:
         return run(estimator, estimator.convert(data))
 
     if isinstance(datasets, Stacked):
@@ -181,12 +183,12 @@ def _run_traced(estimator: Estimator, datasets: Iterable[Any]) -> Estimate:
     return jax.tree.map(lambda *a: jax.numpy.stack(a), *map(fit, datasets))
 
 
-def _chunks(datasets: Iterable[Any], most: int, room: int) -> Iterator[Sequence[Any]]:
+def _chunks(datasets: Iterable[Any], most: int, room: int) -> Iterator[Sequence[object]]:
     if isinstance(datasets, Stacked):
         size = max(1, min(most, room // max(_size(datasets[:1].tree), 1)))
         yield from (datasets[start : start + size] for start in range(0, len(datasets), size))
         return
-    chunk: list[Any] = []
+    chunk: list[object] = []
     held = 0
     for data in datasets:
         # An iterator may reuse its buffer before the chunk is solved.
@@ -201,8 +203,8 @@ def _chunks(datasets: Iterable[Any], most: int, room: int) -> Iterator[Sequence[
 
 
 def _warning_of_slips(
-    estimator: Estimator, chunks: Iterator[Sequence[Any]]
-) -> Iterator[Sequence[Any]]:
+    estimator: Estimator, chunks: Iterator[Sequence[object]]
+) -> Iterator[Sequence[object]]:
     """The same chunks, with one warning for each kind of slip, at the first set that shows it."""
     offset, given = 0, set()
     for chunk in chunks:
@@ -215,7 +217,7 @@ def _warning_of_slips(
         yield chunk
 
 
-def _size(data: Any) -> int:
+def _size(data: object) -> int:
     if isinstance(data, list):
         return len(data)
     return sum(int(np.prod(getattr(leaf, "shape", 1))) for leaf in jax.tree.leaves(data))
@@ -224,11 +226,11 @@ def _size(data: Any) -> int:
 def _stream(
     executor: Executor,
     window: int,
-    task: Callable[[Sequence[Any]], list[Part]],
-    chunks: Iterator[Sequence[Any]],
+    task: Callable[[Sequence[object]], list[Part]],
+    chunks: Iterator[Sequence[object]],
 ) -> Iterator[tuple[int, tuple[int, list[Part]]]]:
     """Each chunk's size and results, in order. No finished chunk is lost to a failure."""
-    pending: collections.deque[tuple[Sequence[Any], Future[list[Part]]]] = collections.deque()
+    pending: collections.deque[tuple[Sequence[object], Future[list[Part]]]] = collections.deque()
     runner = Runner(executor, task, _cores())
 
     def collect() -> tuple[int, tuple[int, list[Part]]]:
@@ -282,7 +284,7 @@ def _no_estimates(estimator: Estimator) -> Estimate:
     )
 
 
-def _warn_flagged(estimator: Estimator, status: np.ndarray, datasets: Iterable[Any]) -> None:
+def _warn_flagged(estimator: Estimator, status: np.ndarray, datasets: Iterable[object]) -> None:
     codes, first, counts = np.unique(status, return_index=True, return_counts=True)
     lines = []
     for code, index, count in zip(map(Status, codes.tolist()), first.tolist(), counts, strict=True):

@@ -17,7 +17,7 @@ from jaxmix._model.numerics import epsilon
 from jaxmix._model.status import Status
 
 
-def run(estimator: Estimator, data: Any) -> Estimate:
+def run(estimator: Estimator, data: object) -> Estimate:
     """Fit one converted data set.
 
     Concrete input is checked and solved in float64, comes back as NumPy, and warns if the fit
@@ -39,7 +39,7 @@ def run(estimator: Estimator, data: Any) -> Estimate:
     return estimate
 
 
-def evaluate(function: Callable[..., Any], *args: Any) -> Any:
+def evaluate(function: Callable[..., Any], *args: object) -> Any:
     """Call a pure function: traced as it is, or on the host with NumPy results."""
     if is_traced(args):
         _note_precision()
@@ -55,18 +55,18 @@ def kind_of(estimator: Estimator, size: Hashable) -> Hashable:
     return jax.tree.structure(estimator), size
 
 
-def slips_in(estimator: Estimator, data: Any) -> list[str]:
+def slips_in(estimator: Estimator, data: object) -> list[str]:
     """The warnings that one concrete data set earns."""
     return [message for found, message in estimator.slips(data) if np.any(found)]
 
 
-def warn_of_slips(estimator: Estimator, data: Any) -> None:
+def warn_of_slips(estimator: Estimator, data: object) -> None:
     """Warn of each likely mistake in one concrete data set."""
     for message in slips_in(estimator, data):
         warn(message)
 
 
-def _widen(leaf: Any) -> Any:
+def _widen(leaf: Any) -> object:
     is_float = hasattr(leaf, "dtype") and leaf.dtype.kind == "f"
     return np.asarray(leaf, dtype=np.float64) if is_float else leaf
 

@@ -1,12 +1,12 @@
 """Covariance on the natural scale, and what the curvature says about a peak."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmix._engine.linear import invert
 from jaxmix._engine.newton import Local, tolerance
-from jaxmix._model.arrays import Array, constant, diagonal, namespace
+from jaxmix._model.arrays import Array, Flag, constant, diagonal, namespace
 from jaxmix._model.numerics import epsilon
 from jaxmix._model.status import Status
 
@@ -58,7 +58,9 @@ def assess(jacobian: Array, x: Array, local: Local) -> Curvature:
     return Curvature(cov, status, doubtful | (status == Status.SINGULAR.value)[..., None])
 
 
-def first_status(*cases: tuple[Any, Any], otherwise: Any = Status.OK) -> Array:
+def first_status(
+    *cases: tuple[Flag, Array | Status], otherwise: Array | Status = Status.OK
+) -> Array:
     """The status of the first case (holds, status) that holds."""
     xp = namespace(otherwise, *(part for case in cases for part in case))
     status = xp.asarray(otherwise, dtype=np.int32)

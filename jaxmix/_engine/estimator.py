@@ -5,8 +5,8 @@ apply, and inference is written once against them.
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -14,11 +14,13 @@ import numpy as np
 from jaxmix._engine.lanes import one_by_one
 from jaxmix._engine.likelihood import Autodiff, Likelihood, Surface
 from jaxmix._engine.route import WORTH_COMPILING, Demand
-from jaxmix._model.arrays import Array, diagonal, namespace, select
+from jaxmix._model.arrays import Array, Flag, diagonal, namespace, select
 from jaxmix._model.constraints import Params, Space, flatten
 from jaxmix._model.sharding import varying
 from jaxmix._model.status import UNSOLVED, Status
 
+DataT = TypeVar("DataT")  # one data set of a method, once converted
+InputsT = TypeVar("InputsT")  # that data set as the method solves it
 Replicates = tuple[Params, Params]  # the parameters and the errors of stacked refits
 
 # The work of a method that solves one data set at a time: so many evaluations for each number in
@@ -49,40 +51,41 @@ class Group(NamedTuple):
     inputs: Any
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING) -> Any:
     """Mark an estimator's field as part of the compiled program and not one of its inputs."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-class Reader:
+class Reader(Generic[DataT, InputsT]):
     """How a method reads its data.
 
     `data` is one data set as the user sees it, a pytree with one row per observation. `inputs`
     is that data set as the method solves it.
     """
 
-    def convert(self, data: Any) -> Any:
+    def convert(self, data: Any) -> DataT:
         """The user's input, concrete or traced, as one data set."""
         raise NotImplementedError
 
-    def prepare(self, data: Any) -> Any:
+    def prepare(self, data: DataT) -> InputsT:
         """Padded NumPy inputs from concrete data; a ValueError if they cannot be fitted."""
         raise NotImplementedError
 
-    def trace(self, data: Any) -> Any:
+    def trace(self, data: DataT) -> InputsT:
         """Inputs from traced data, in pure JAX; `solve` reports bad data as INVALID_DATA."""
         raise NotImplementedError
 
-    def slips(self, data: Any) -> Iterable[tuple[Any, str]]:
+    def slips(self, data: object) -> Iterable[tuple[Flag, str]]:
         """Likely mistakes in concrete data that can still be fitted, each with its warning.
 
         `data` is a data set, converted or not, or stacked ones, which get a verdict each.
         """
         return ()
 
-    def prepare_many(self, datasets: Sequence[Any]) -> Iterator[Group]:
+    def prepare_many(self, datasets: Sequence[object]) -> Iterator[Group]:
         """Inputs for the data sets that can be fitted, grouped by shape."""
-        groups: dict[Any, list[tuple[int, Any]]] = {}
+        groups: dict[Hashable, list[tuple[int, object]]] = {}
+        inputs: Any
         for index, data in enumerate(datasets):
             try:
                 inputs = self.prepare(self.convert(data))
@@ -94,7 +97,7 @@ class Reader:
             yield Group(np.array(members), jax.tree.map(lambda *a: np.stack(a), *inputs))
 
 
-class Estimator(Reader):
+class Estimator(Reader[DataT, InputsT]):
     """A method with its options: a frozen dataclass, registered as a pytree."""
 
     Extras: ClassVar[Any] = NoExtras  # a NamedTuple of the arrays that are special to the method
@@ -104,36 +107,38 @@ class Estimator(Reader):
         """The parameters: names, shapes, ranges and which of them are free."""
         raise NotImplementedError
 
-    def solve(self, inputs: Any, differentiable: bool) -> Estimate:
+    def solve(self, inputs: InputsT, differentiable: bool) -> Estimate:
         """The pure estimator, in NumPy or in JAX as its inputs are; with derivatives if asked."""
         raise NotImplementedError
 
-    def solve_many(self, inputs: Any, demand: Demand) -> Estimate:
+    def solve_many(self, inputs: InputsT, demand: Demand) -> Estimate:
         """NumPy estimates for stacked inputs."""
         numbers = sum(leaf[0].size for leaf in jax.tree.leaves(inputs))
         return one_by_one(_solve, self, inputs, demand.route(_PER_NUMBER * numbers + _PER_SET))
 
-    def finish(self, estimate: Estimate, data: Any) -> Estimate:
+    def finish(self, estimate: Estimate, data: DataT) -> Estimate:
         """Host work on one fit, such as removing the padding from its extras."""
         return estimate
 
 
-class Resampled(Estimator):
+class Resampled(Estimator[DataT, InputsT]):
     """A method that can be bootstrapped, and has sandwich errors."""
 
-    def frequencies(self, data: Any) -> np.ndarray:
+    def frequencies(self, data: DataT) -> np.ndarray:
         """The weight of each row."""
         raise NotImplementedError
 
-    def reweight(self, data: Any, weights: Array) -> Any:
+    def reweight(self, data: DataT, weights: Array) -> DataT:
         """The same rows with other weights, which may be traced."""
         raise NotImplementedError
 
-    def strata(self, data: Any) -> np.ndarray:
+    def strata(self, data: DataT) -> np.ndarray:
         """For each row, a code for its sample; the design fixes the size of each sample."""
         return np.zeros(self.frequencies(data).shape, dtype=int)
 
-    def simulate(self, estimate: Estimate, data: Any, rng: np.random.Generator) -> Iterator[Any]:
+    def simulate(
+        self, estimate: Estimate, data: DataT, rng: np.random.Generator
+    ) -> Iterator[DataT]:
         """Endless data sets drawn from the fitted model, under the design of `data`."""
         raise NotImplementedError
 
@@ -141,7 +146,7 @@ class Resampled(Estimator):
         """This estimator started from `params`, so that a refit tracks the same solution."""
         return self
 
-    def influence(self, estimate: Estimate, data: Any) -> Array:
+    def influence(self, estimate: Estimate, data: DataT) -> Array:
         """The derivative of the flattened parameters in the weight of each row, on the host."""
         again = self.restart(estimate.params)
 
@@ -151,19 +156,19 @@ class Resampled(Estimator):
         return jax.jacrev(refit)(np.asarray(self.frequencies(data), float))
 
 
-class Profiled(Estimator):
+class Profiled(Estimator[DataT, InputsT]):
     """A method that maximises a true likelihood. It defines either of these two."""
 
-    def likelihood(self, inputs: Any, estimate: Estimate) -> Likelihood:
+    def likelihood(self, inputs: InputsT, estimate: Estimate) -> Likelihood:
         """The likelihood of one fit, in pure JAX."""
         raise NotImplementedError
 
-    def surface(self, inputs: Any, estimates: Estimate) -> Surface:
+    def surface(self, inputs: InputsT, estimates: Estimate) -> Surface:
         """The likelihoods of stacked fits."""
         return Autodiff(self, inputs, estimates)
 
 
-class Exchangeable(Estimator):
+class Exchangeable(Estimator[DataT, InputsT]):
     """A method whose components may swap places from one refit to the next."""
 
     def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
@@ -172,22 +177,22 @@ class Exchangeable(Estimator):
 
 
 @jax.jit
-def solve_traced(estimator: Estimator, inputs: Any) -> Estimate:
+def solve_traced(estimator: Estimator[DataT, InputsT], inputs: InputsT) -> Estimate:
     """`solve` under a JAX transformation."""
     return estimator.solve(varying(inputs), True)
 
 
-def _solve(estimator: Estimator, inputs: Any) -> Estimate:
+def _solve(estimator: Estimator[DataT, InputsT], inputs: InputsT) -> Estimate:
     return estimator.solve(inputs, False)
 
 
-def signature(inputs: Any) -> Any:
+def signature(inputs: object) -> Hashable:
     """What decides whether two inputs can share a compiled program."""
     leaves, structure = jax.tree.flatten(inputs)
     return structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
-def is_solved(status: Any) -> Any:
+def is_solved(status: Array) -> Array:
     """Whether the returned point solves the estimator's problem."""
     solved: Any = True
     for failure in UNSOLVED:
@@ -204,7 +209,7 @@ def report(
     n_obs: Array,
     *,
     doubtful: Array | None = None,
-    extras: tuple[Any, ...] = NoExtras(),  # noqa: B008
+    extras: tuple[object, ...] = NoExtras(),  # noqa: B008
 ) -> Estimate:
     """An estimate, or a stack of them, in which whatever cannot be trusted is NaN.
 

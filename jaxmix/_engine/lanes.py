@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.stages import Lowered
 
 from jaxmix._engine import route as routes
 from jaxmix._engine.progress import checkpoint
 from jaxmix._engine.route import Route, pad_stack
-from jaxmix._model.arrays import Array, Result, Tree, join, namespace, stacked, take
+from jaxmix._model.arrays import Array, Index, Result, Tree, join, namespace, stacked, take
 
 # A compiled call cannot be interrupted, so each is given about this many seconds of work.
 _SECONDS_A_CALL = 0.25
@@ -32,7 +33,7 @@ def side_by_side(
     """
     count = len(jobs[0])
 
-    def inputs(part: Any) -> tuple[Any, ...]:
+    def inputs(part: Index) -> tuple[object, ...]:
         owner, *arguments = take(jobs, part)
         return take(sets, owner), *arguments
 
@@ -91,7 +92,7 @@ def one_by_one(
     return join(results)
 
 
-def affordable(lower: Callable[[int], Any], lanes: int, route: Route) -> int:
+def affordable(lower: Callable[[int], Lowered], lanes: int, route: Route) -> int:
     """The lanes, or fewer if their program would exceed an accelerator's budget of memory."""
     while lanes > 1 and route.is_wide:
         with jax.default_device(route.device):
@@ -125,7 +126,7 @@ def _loop(function: Callable[..., Result], shared: object, stack: object, used: 
     """The padding beyond `used` items is skipped, so any number of them share a program."""
     lanes, function = len(jax.tree.leaves(stack)[0]), _jitted(function)
 
-    def item(i: Any) -> object:
+    def item(i: Array | int) -> object:
         return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), stack)
 
     def fill(i: Array, results: Result) -> Result:

@@ -20,10 +20,10 @@ _POINTS_A_CALL = 16  # they share the work that a method does once for each data
 class Likelihood(NamedTuple):
     """A pure JAX log-likelihood of one unconstrained vector, and the map to parameters."""
 
-    value: Callable[[Any], Any]
-    local: Callable[[Any], Local]  # by_autodiff(value), unless something quicker is known
-    constrain: Callable[[Any], Params]
-    unconstrain: Callable[[Params], Any]
+    value: Callable[[Array], Array]
+    local: Callable[[Array], Local]  # by_autodiff(value), unless something quicker is known
+    constrain: Callable[[Array], Params]
+    unconstrain: Callable[[Params], Array]
 
 
 class Curve(Hashable, Protocol):
@@ -100,7 +100,7 @@ class Autodiff:
         return self._each(_curve, curve, owner, (x, at))
 
     def _each(
-        self, task: Callable[..., Any], curve: Curve | None, owner: Array, points: Any
+        self, task: Callable[..., object], curve: Curve | None, owner: Array, points: object
     ) -> Any:
         route, function = Route(cpu(), _POINTS_A_CALL), _on_likelihood(task, curve)
         runs = np.split(np.arange(len(owner)), np.flatnonzero(np.diff(owner)) + 1)
@@ -110,8 +110,8 @@ class Autodiff:
 
 
 @functools.lru_cache(maxsize=128)
-def _on_likelihood(task: Callable[..., Any], curve: Curve | None) -> Callable[..., Any]:
-    def function(fit: tuple[HasLikelihood, Any, Any], point: Any) -> Any:
+def _on_likelihood(task: Callable[..., object], curve: Curve | None) -> Callable[..., object]:
+    def function(fit: tuple[HasLikelihood, object, object], point: object) -> object:
         estimator, inputs, estimate = fit
         return task(estimator.likelihood(inputs, estimate), curve or estimator.space, point)
 

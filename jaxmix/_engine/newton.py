@@ -7,7 +7,7 @@ log-likelihoods. Arrays may have leading axes, for many ascents side by side.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ class Local(NamedTuple):
     information: Array  # minus the Hessian
     scale: Array  # a positive curvature for each coordinate, which shapes the damping
 
-    def plus(self, other: "Local", factor: Any = 1.0) -> "Local":
+    def plus(self, other: "Local", factor: Array | float = 1.0) -> "Local":
         """The sum with a multiple of another objective. What is subtracted adds no scale."""
         value, gradient, information = (self[i] + factor * other[i] for i in range(3))
         positive = namespace(factor).maximum(factor, 0)
@@ -84,7 +84,7 @@ def tolerance() -> float:
     return 1e-12 if epsilon() < 1e-10 else 1e-5
 
 
-def by_autodiff(objective: Callable[[Any], Any]) -> Callable[[Array], Local]:
+def by_autodiff(objective: Callable[[Array], Array]) -> Callable[[Array], Local]:
     """`Local` for any pure JAX function of one unconstrained vector."""
 
     def local(x: Array) -> Local:
@@ -98,12 +98,14 @@ def by_autodiff(objective: Callable[[Any], Any]) -> Callable[[Array], Local]:
     return local
 
 
-def newton(local: Callable[[Array], Local], start: Array, damping: Any = CAUTIOUS) -> Peak:
+def newton(
+    local: Callable[[Array], Local], start: Array, damping: Array | float = CAUTIOUS
+) -> Peak:
     """Climb from `start`, in NumPy or in JAX as it is. There is no derivative: see `implicit`."""
     return peak_of(finish(lambda x, _: local(x), begin(start, damping), np.inf))
 
 
-def begin(start: Array, damping: Any = CAUTIOUS, **goals: Any) -> Ascent:
+def begin(start: Array, damping: Array | float = CAUTIOUS, **goals: Array | float) -> Ascent:
     """Ascents that have yet to look at their starts; `goals` are any of the last six fields."""
     xp = namespace(start)
     blank, zero = xp.zeros_like(start), xp.zeros(start.shape[:-1], start.dtype)
@@ -116,7 +118,7 @@ def begin(start: Array, damping: Any = CAUTIOUS, **goals: Any) -> Ascent:
     return Ascent(*first, done > 0, owner.astype(np.int32), *aims)
 
 
-def finish(local: Callable[[Array, Array], Local], ascent: Ascent, limits: Any) -> Ascent:
+def finish(local: Callable[[Array, Array], Local], ascent: Ascent, limits: Array | float) -> Ascent:
     """Advance every ascent until the last is done; `local` takes points and their owners."""
 
     def step(old: Ascent) -> Ascent:
@@ -126,7 +128,7 @@ def finish(local: Callable[[Array, Array], Local], ascent: Ascent, limits: Any) 
     return repeat(namespace(ascent.x), lambda state: ~state.done.all(), step, ascent)
 
 
-def advance(state: Ascent, new: Local, limits: Any) -> Ascent:
+def advance(state: Ascent, new: Local, limits: Array | float) -> Ascent:
     """Take the step if `new`, at its end, is no lower, and choose the next one.
 
     An ascent is given up once a coordinate is farther from zero than its entry of `limits`.

@@ -5,21 +5,24 @@ import functools
 import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
-from typing import Any
+from typing import Generic, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _ATTEMPTS = 3  # enough to outlast a lost worker; a task that fails more often is itself at fault
 
 
 @dataclasses.dataclass
-class Runner:
+class Runner(Generic[Item, Result]):
     """Runs `task` on `executor`, or on `cores` threads of this process once that has broken."""
 
     executor: Executor
-    task: Callable[[Any], Any]
+    task: Callable[[Item], Result]
     cores: int
     breakdown: BrokenExecutor | None = None
 
-    def submit(self, item: Any) -> Future[Any]:
+    def submit(self, item: Item) -> Future[Result]:
         """Start the task for one item."""
         # Dask names a task after its contents, and answers a repeat with the first outcome.
         attempt = functools.partial(_attempt, uuid.uuid4().hex, self.task)
@@ -29,7 +32,7 @@ class Runner:
             self._fall_back(error)
             return self.executor.submit(attempt, item)
 
-    def result(self, item: Any, future: Future[Any], attempts: int = _ATTEMPTS) -> Any:
+    def result(self, item: Item, future: Future[Result], attempts: int = _ATTEMPTS) -> Result:
         """Wait for an item's result, submitting it again if it fails or is cancelled."""
         try:
             return future.result()
@@ -51,5 +54,5 @@ class Runner:
         self.executor, self.breakdown = ThreadPoolExecutor(self.cores), error
 
 
-def _attempt(_name: str, task: Callable[[Any], Any], item: Any) -> Any:
+def _attempt(_name: str, task: Callable[[Item], Result], item: Item) -> Result:
     return task(item)

@@ -1,5 +1,6 @@
 """The results of Anderson's estimators."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,17 +8,20 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from jaxmix._engine.estimator import Estimate
+from jaxmix._front.plots import Axes
 from jaxmix._front.plots.anderson import draw_profile
 from jaxmix._front.result import Fit
 from jaxmix._front.summary import with_error
 from jaxmix._inference.bootstrap import Bootstrap
 from jaxmix._inference.delta import critical_value
-from jaxmix._methods.anderson import left_out, likelihood
+from jaxmix._methods.anderson import left_out, likelihood, moments
+from jaxmix._methods.anderson.base import AndersonEstimator
 from jaxmix._methods.anderson.data import Data, check_finite, check_proportions
-from jaxmix._methods.anderson.estimator import Logistic
-from jaxmix._methods.anderson.features import encode
+from jaxmix._methods.anderson.estimator import Extras, Logistic
+from jaxmix._methods.anderson.features import Features, encode
 from jaxmix._methods.anderson.held import deviances, widen
 from jaxmix._model.arrays import Array, is_traced, namespace
+from jaxmix._model.columns import Column
 from jaxmix._model.constraints import Params
 from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
@@ -40,6 +44,9 @@ class ProportionTest(NamedTuple):
 class ProportionFit(Fit):
     """The proportions of the classes in a compound sample, as `params["weight"]`."""
 
+    _estimator: AndersonEstimator
+    _extras: Extras | moments.Extras
+
     @property
     def classes(self) -> tuple[str | int, ...]:
         """The classes, in the order of the weights: their names, or 0, 1, ..."""
@@ -58,7 +65,7 @@ class ProportionFit(Fit):
         return limits
 
     @staticmethod
-    def _names_in(data: Any) -> dict[str, Any]:
+    def _names_in(data: object) -> dict[str, Hashable]:
         return {key: getattr(data, key, None) for key in ("classes", "encoding")}
 
     def _title(self) -> str:
@@ -87,6 +94,9 @@ class AndersonFit(ProportionFit):
 
     `loglik` is log L* at the estimates, without any penalty.
     """
+
+    _estimator: Logistic
+    _extras: Extras
 
     @property
     def terms(self) -> list[str]:
@@ -127,7 +137,7 @@ class AndersonFit(ProportionFit):
             warn(_OVERFITTED.format("the replicates alone"))
         return replicates
 
-    def predict_proba(self, x: Any, *, prior: Any = None) -> Array:
+    def predict_proba(self, x: Features, *, prior: Column | None = None) -> Array:
         """The probability of each class for new rows, as a last axis.
 
         Args:
@@ -155,7 +165,7 @@ class AndersonFit(ProportionFit):
         estimator, estimate, data = self._problem("the distribution of a class")
         return estimator.masses(estimate, data)
 
-    def test_proportions(self, weight: Any = None) -> ProportionTest:
+    def test_proportions(self, weight: Column | None = None) -> ProportionTest:
         """Test that the compound has the proportions `weight`, by the exact profile likelihood.
 
         The default is the labelled samples' shares, taken as fixed by the design. The P value
@@ -173,7 +183,7 @@ class AndersonFit(ProportionFit):
             warn(_OVERFITTED.format("a small P value"))
         return ProportionTest(found, k - 1, chdtrc(k - 1, found))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the exact profile likelihood of the proportions; returns the matplotlib axes."""
         self._problem("a plot")
         weight, names = self.params["weight"], self._row_names()

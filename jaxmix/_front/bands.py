@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
@@ -11,12 +10,14 @@ from jaxmix._engine.estimator import Estimate
 from jaxmix._engine.progress import progress
 from jaxmix._engine.route import host
 from jaxmix._inference import delta, profile
+from jaxmix._methods.base import SampleEstimator
 from jaxmix._model import curves
 from jaxmix._model.arrays import Array, portable
 from jaxmix._model.constraints import POSITIVE, UNIT, Bounds, Params, constrain, unconstrain
 from jaxmix._model.distribution import has_point_mass
 from jaxmix._model.families.base import Family
 from jaxmix._model.numerics import LOG_ZERO
+from jaxmix._model.sample import Sample
 
 NAMES = ("pdf", "cdf", "sf", "hazard", "quantile")
 # Interquartile ranges from a quantile at which its limit is sought; beyond them it is open.
@@ -38,7 +39,11 @@ def wald_band(
 
 
 def profile_band(
-    problem: tuple[Any, Estimate, Any], curve: str, reach: int, x: np.ndarray, z: float
+    problem: tuple[SampleEstimator, Estimate, Sample],
+    curve: str,
+    reach: int,
+    x: np.ndarray,
+    z: float,
 ) -> np.ndarray:
     """A curve's lower and upper limits, where the log-likelihood has fallen by z²/2."""
     family, params = problem[0].family, problem[1].params

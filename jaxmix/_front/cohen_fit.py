@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._front.plots import Axes
 from jaxmix._front.plots.cohen import draw_curve
 from jaxmix._methods.cohen.algebra import is_bimodal
 from jaxmix._methods.cohen.conditional import Conditional
@@ -81,7 +82,7 @@ class CohenFit(MixtureFit):
         """The P value of `chi2`; NaN if no degree of freedom is left."""
         return evaluate(_upper_tail, self.chi2, self.dof)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw Cohen's curve in r with the estimate marked, and return the matplotlib axes.
 
         The curve is chi-square for `min_chi2`, and otherwise the conditional log-likelihood.

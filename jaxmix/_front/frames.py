@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ from jaxmix._engine.boundary import slips_in
 from jaxmix._engine.route import host
 from jaxmix._front.mixture import fit_many
 from jaxmix._front.result import Fit
-from jaxmix._model.arrays import take
+from jaxmix._model.arrays import Array, take
 from jaxmix._model.columns import (
+    Column,
+    Frame,
     RowError,
     is_frame,
     is_missing,
@@ -28,13 +30,13 @@ from jaxmix._model.sample import Sample, gap_faults, replace, warn_if_censored_r
 from jaxmix._model.status import FitWarning, Status
 
 _KINDS = ({"column"}, {"column", "event"}, {"lower", "upper"})
-_READERS: dict[str, Any] = {"event": to_flags, "labels": to_array}
+_READERS: dict[str, Callable[[Column, str], Array]] = {"event": to_flags, "labels": to_array}
 _NAMED_IN_WARNING = 5
 
 
 def fit_groups(
     family: Family,
-    table: Any,
+    table: Frame,
     n_components: int,
     *,
     by: Hashable | Sequence[Hashable],
@@ -44,10 +46,10 @@ def fit_groups(
     upper: Hashable = None,
     weights: Hashable = None,
     labels: Hashable = None,
-    truncation: tuple[Any, Any] | None = None,
+    truncation: tuple[float | str | None, float | str | None] | None = None,
     dropna: bool = False,
     **options: Any,
-) -> Any:
+) -> Frame:
     """Fit the same model to every group of a long table, as one batch.
 
     A bad value is an error that names its row. A group that cannot be fitted, such as one with
@@ -98,10 +100,10 @@ def fit_groups(
 
 def read_groups(
     family: Family,
-    table: Any,
+    table: Frame,
     by: Sequence[Hashable],
     roles: Mapping[str, Hashable],
-    truncation: tuple[Any, Any] | None = None,
+    truncation: tuple[float | str | None, float | str | None] | None = None,
     dropna: bool = False,
     point_mass: bool = False,
 ) -> tuple[np.ndarray, list[Sample]]:
@@ -151,10 +153,10 @@ def tidy(
     by: Sequence[Hashable] = (),
     firsts: Any = None,
     intervals: Sequence[Any] | None = None,
-) -> Any:
+) -> Frame:
     """A row per fit and component, after the columns `by` of each fit's first row in `table`."""
     parts = [_rows(fit, intervals and intervals[i]) for i, fit in enumerate(fits)]
-    columns: dict[Hashable, Any] = {
+    columns: dict[Hashable, np.ndarray] = {
         name: np.concatenate([part[name] for part in parts]) for name in parts[0]
     }
     if all(list(p["component"]) == list(map(str, range(len(p["component"])))) for p in parts):
@@ -167,7 +169,7 @@ def tidy(
     return type(table)(keys | columns) if is_frame(table) else keys | columns
 
 
-def diagnosis(fit: Fit, data: Any) -> str:
+def diagnosis(fit: Fit, data: object) -> str:
     """The status of one fit of a batch, with the cause if its data were refused."""
     reason = fit.status.message
     if fit.status == Status.INVALID_DATA:
@@ -179,7 +181,7 @@ def diagnosis(fit: Fit, data: Any) -> str:
     return f"{fit.status.name}: {reason}"
 
 
-def _columns(table: Any, names: Iterable[Hashable]) -> dict[Hashable, np.ndarray]:
+def _columns(table: Frame, names: Iterable[Hashable]) -> dict[Hashable, np.ndarray]:
     """The named columns as arrays of one length."""
     if hasattr(type(table), "collect") or not (is_frame(table) or isinstance(table, Mapping)):
         raise ValueError(

@@ -1,13 +1,12 @@
 """`LifeTestFit` and `RiderFit`: fitted mixtures of two exponentials."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._methods.lifetest.hader import Extras, MendenhallHader
+from jaxmix._methods.lifetest.rider import Rider
 from jaxmix._model.arrays import Array
-from jaxmix._model.columns import to_numbers
+from jaxmix._model.columns import Column, to_numbers
 from jaxmix._model.sample import Sample
 
 
@@ -27,7 +26,7 @@ class LifeTestFit(MixtureFit):
         """The first approximation to `k`, from a truncated exponential. It has no derivative."""
         return self._extras.k_start
 
-    def survivor_weight(self, time: Any) -> Array:
+    def survivor_weight(self, time: Column) -> Array:
         """The weights among the units alive at `time`, on the last axis; the first is p(t)."""
         time = to_numbers(time, "time")
         shares = self.predict_proba(Sample.censored(time.reshape(-1), np.zeros(time.size)))
@@ -42,6 +41,8 @@ class LifeTestFit(MixtureFit):
 
 class RiderFit(MixtureFit):
     """Two exponentials by the method of moments, the shorter mean first."""
+
+    _estimator: Rider
 
     def _title(self) -> str:
         return "Two exponentials by Rider's moments"

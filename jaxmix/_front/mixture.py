@@ -3,17 +3,20 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 
 from jaxmix._engine.boundary import evaluate
+from jaxmix._engine.route import Device
 from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._front.result import Fit
 from jaxmix._methods.base import as_datasets
+from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._methods.mixture.options import check_params, configure
 from jaxmix._methods.mixture.verdict import CLOSE_RIVAL, Extras
 from jaxmix._model.arrays import Array, is_traced, namespace, portable
-from jaxmix._model.columns import any_fault, raise_first
+from jaxmix._model.columns import Column, any_fault, raise_first
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import has_point_mass, table_loglik
 from jaxmix._model.families.base import Family, support_faults
@@ -21,27 +24,30 @@ from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling
 from jaxmix._model.numerics import LOG_ZERO
-from jaxmix._model.sample import Sample, as_sample, faults, tail_ends
+from jaxmix._model.sample import Batch, Observations, Sample, as_sample, faults, tail_ends
 from jaxmix._model.table import Table, tabulate, trace_table
+
+Start: TypeAlias = Mapping[str, Column | None] | Fit  # values for some parameters, or another fit
 
 
 class LikelihoodFit(MixtureFit):
     """A mixture fitted by maximum likelihood."""
 
+    _estimator: Mixture
     _extras: Extras
 
     @property
-    def n_starts(self) -> Any:
+    def n_starts(self) -> Array:
         """How many starts the search tried."""
         return self._extras.n_starts
 
     @property
-    def n_best(self) -> Any:
+    def n_best(self) -> Array:
         """How many of the starts reached the best value. One alone suggests a longer search."""
         return self._extras.n_best
 
     @property
-    def margin(self) -> Any:
+    def margin(self) -> Array:
         """How far the log-likelihood exceeds the next best peak found; infinite if none was."""
         return self._extras.margin
 
@@ -60,18 +66,18 @@ class LikelihoodFit(MixtureFit):
 
 def fit(
     family: Family,
-    data: Any,
+    data: Observations,
     n_components: int,
     *,
     shared: Iterable[str] = (),
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Column | None] | None = None,
     cure: bool = False,
     zero_inflated: bool = False,
-    init: Any = None,
+    init: Start | None = None,
     n_init: int | None = None,
     seed: int = 0,
     solver: str = "newton",
-    penalty: Any = 0.0,
+    penalty: Array | float | None = 0.0,
 ) -> LikelihoodFit:
     """Fit a mixture by maximum likelihood, with a global search and standard errors.
 
@@ -116,10 +122,10 @@ def fit(
 
 def fit_many(
     family: Family,
-    datasets: Any,
+    datasets: Batch,
     n_components: int,
     *,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
     **options: Any,
 ) -> LikelihoodFit:
@@ -144,7 +150,7 @@ def fit_many(
     return LikelihoodFit._of_many(estimator, datasets, devices, executor)
 
 
-def loglik(family: Family, params: Params, data: Any) -> Any:
+def loglik(family: Family, params: Params, data: Observations) -> Array:
     """The log-likelihood of a mixture, as a pure function of `params` and `data`.
 
     `params` is like a fit's. One more weight than components is a cured fraction, or zero
@@ -155,7 +161,7 @@ def loglik(family: Family, params: Params, data: Any) -> Any:
 
 def evaluate_loglik(
     total: Callable[..., Array], family: Family, params: Params, sample: Sample
-) -> Any:
+) -> Array:
     """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
     family = sealed(family)
     labelling = Labelling(

@@ -10,24 +10,28 @@ import numpy as np
 from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.route import host
 from jaxmix._front import bands
+from jaxmix._front.plots import Axes
 from jaxmix._front.plots.mixture import Fitted, plot_mixture
 from jaxmix._front.result import Fit
 from jaxmix._inference import delta, profile
 from jaxmix._inference.bootstrap import percentiles
 from jaxmix._inference.goodness import ChiSquare, chi_square
+from jaxmix._methods.base import SampleEstimator
 from jaxmix._model import curves, distribution
 from jaxmix._model.arrays import Array, is_traced, namespace, portable, select
-from jaxmix._model.columns import Fault, raise_first, to_numbers
+from jaxmix._model.columns import Column, Fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
-from jaxmix._model.sample import Sample, as_sample, frequencies, replace, tail_ends
+from jaxmix._model.sample import Observations, Sample, as_sample, frequencies, replace, tail_ends
 from jaxmix._model.table import trace_table
 
 
 class MixtureFit(Fit):
     """A fitted mixture. Its curves are those of the whole population, before any truncation."""
+
+    _estimator: SampleEstimator
 
     @property
     def family(self) -> Family:
@@ -39,52 +43,52 @@ class MixtureFit(Fit):
         return self._estimator.family
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> Array:
         """Akaike's information criterion; lower is better."""
         return 2 * self.n_params - 2 * self.loglik
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> Array:
         """The Bayesian information criterion; lower is better."""
         log = np.log if isinstance(self.n_obs, np.generic | np.ndarray) else jnp.log
         return self.n_params * log(self.n_obs) - 2 * self.loglik
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Column) -> Array:
         """The log density, or the log probability of a count."""
         return self._curve("logpdf", x)
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: Column) -> Array:
         """The density, or the probability of a count."""
         return self._curve("pdf", x)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Column) -> Array:
         """P(X <= x)."""
         return self._curve("cdf", x)
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Column) -> Array:
         """The survival function, P(X > x)."""
         return self._curve("sf", x)
 
-    def hazard(self, x: Any) -> Any:
+    def hazard(self, x: Column) -> Array:
         """The density over P(X >= x)."""
         return self._curve("hazard", x)
 
-    def quantile(self, p: Any) -> Any:
+    def quantile(self, p: Column) -> Array:
         """The smallest x with P(X <= x) >= p; `quantile(0.1)` is the B10 life."""
         return self._curve("quantile", p)
 
-    def mean(self) -> Any:
+    def mean(self) -> Array:
         """The mean of the mixture."""
         return self._apply(lambda params, _: distribution.mean_variance(self._family, params)[0])
 
-    def variance(self) -> Any:
+    def variance(self) -> Array:
         """The variance of the mixture."""
         return self._apply(lambda params, _: distribution.mean_variance(self._family, params)[1])
 
     def band(
         self,
         curve: str,
-        x: Any,
+        x: Column,
         level: float = 0.95,
         method: str = "auto",
         *,
@@ -140,7 +144,7 @@ class MixtureFit(Fit):
                 return band._replace(lower=limits[0], upper=limits[1])
         return band
 
-    def predict_proba(self, x: Any) -> Any:
+    def predict_proba(self, x: Observations) -> Array:
         """The probability of each component, on the last axis, for values or a `Sample`."""
         if not isinstance(x, Sample):
             x = to_numbers(x)
@@ -153,7 +157,9 @@ class MixtureFit(Fit):
         reach = find_reach(self._family, tail_ends(sample))
         return self._apply(functools.partial(_membership, self._family, reach), sample)
 
-    def draw(self, size: int | tuple[int, ...], *, seed: Any = None) -> np.ndarray:
+    def draw(
+        self, size: int | tuple[int, ...], *, seed: int | np.random.Generator | None = None
+    ) -> np.ndarray:
         """Random values from the mixture; cured units are infinite."""
         if self._is_batch:
             rng = np.random.default_rng(seed)
@@ -169,7 +175,7 @@ class MixtureFit(Fit):
         with host():
             return distribution.draw(self._family, params, source, rng.random(size).clip(1e-300))
 
-    def goodness_of_fit(self, edges: Any = None, *, min_expected: float = 5) -> ChiSquare:
+    def goodness_of_fit(self, edges: Column | None = None, *, min_expected: float = 5) -> ChiSquare:
         """Observed against expected counts, with Pearson's chi-square test.
 
         The cells are the data's own bins, or else hold about equal counts; neighbours are
@@ -180,7 +186,7 @@ class MixtureFit(Fit):
         log_sf = functools.partial(self._curve, "logsf")
         return chi_square(sample, log_sf, self._family.discrete, self.n_params, edges, min_expected)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the fit over its data, on new matplotlib axes or on `ax`, and return them.
 
         Measurements get a histogram with the components, and counts get observed against
@@ -191,16 +197,16 @@ class MixtureFit(Fit):
         words = self._row_names(), self._title(), self.status
         return plot_mixture(Fitted(self._family, self.params, *words, self.sf, band), sample, ax)
 
-    def _wald_band(self, curve: str, x: Any, level: float = 0.95) -> delta.Interval:
+    def _wald_band(self, curve: str, x: Column, level: float = 0.95) -> delta.Interval:
         x, reach = self._points(curve, x)
         return self._apply(functools.partial(bands.wald_band, self._family, curve, reach, level), x)
 
-    def _profile_band(self, curve: str, x: Any, z: float) -> delta.Interval:
+    def _profile_band(self, curve: str, x: Column, z: float) -> delta.Interval:
         x, reach = self._points(curve, x)
         lower, upper = bands.profile_band(self._problem("a profile"), curve, reach, x, z)
         return self._wald_band(curve, x)._replace(lower=lower, upper=upper)
 
-    def _points(self, curve: str, x: Any) -> tuple[Any, int]:
+    def _points(self, curve: str, x: Column) -> tuple[Any, int]:
         """Checked arguments of a curve, and the length of any sum that it needs."""
         x = to_numbers(x).astype(float)
         if curve != "quantile":
@@ -214,7 +220,7 @@ class MixtureFit(Fit):
             reach *= 4
         return x, find_reach(self._family, reach - 1 + (self.sf(reach - 1) > tail).any())
 
-    def _curve(self, curve: str, x: Any) -> Any:
+    def _curve(self, curve: str, x: Column) -> Array:
         x, reach = self._points(curve, x)
         return self._apply(
             lambda params, _, x: curves.values(self._family, curve, reach, params, x), x

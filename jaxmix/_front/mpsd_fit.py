@@ -1,11 +1,11 @@
 """`SplitFit`: counts divided among power series populations."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._front.plots import Axes
 from jaxmix._front.plots.mpsd import draw_split
 from jaxmix._methods.mpsd.estimator import Extras, Split
 from jaxmix._model.arrays import Array
@@ -68,7 +68,7 @@ class SplitFit(MixtureFit):
         labels.flags.writeable = False
         return labels
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the likelihood over the candidate splits, above the counts; returns the axes."""
         estimator, _, sample = self._problem("a plot")
         rows, known = estimator.prepare(sample).rows, estimator.sizes is not None

@@ -1,26 +1,30 @@
 """`Fit`: the immutable result that every estimator returns."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import Any, Self, TypeAlias, cast
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxmix import _storage
 from jaxmix._engine.batch import Stacked, run_many, some_of
 from jaxmix._engine.boundary import evaluate, run
 from jaxmix._engine.estimator import Estimate, Estimator, Profiled, is_solved
 from jaxmix._engine.progress import progress
-from jaxmix._engine.route import host
+from jaxmix._engine.route import Device, host
 from jaxmix._front.summary import Summary, with_error
 from jaxmix._inference import bootstrap, delta, profile, quadratic, sandwich
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, Index, Result, is_traced
+from jaxmix._model.columns import Column
 from jaxmix._model.constraints import Params
 from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
 from jaxmix._storage import files, format1
+
+_Static: TypeAlias = tuple[PyTreeDef, tuple[tuple[str, Hashable], ...]]  # a fit, less its arrays
 
 
 class Fit:
@@ -31,12 +35,12 @@ class Fit:
     """
 
     _estimate: Estimate
-    _estimator: Any
+    _estimator: Estimator
     _data: Any  # one data set, a sequence of them for a batch, or None
-    _names: tuple[tuple[str, Any], ...]
+    _names: tuple[tuple[str, Hashable], ...]
 
     def __init__(
-        self, estimate: Estimate, estimator: Estimator, data: Any = None, **names: Any
+        self, estimate: Estimate, estimator: Estimator, data: object = None, **names: Hashable
     ) -> None:
         for leaf in jax.tree.leaves(estimate):
             if isinstance(leaf, np.ndarray):
@@ -45,7 +49,7 @@ class Fit:
         vars(self).update(fields, _names=tuple(sorted(names.items())))
 
     @classmethod
-    def _of(cls, estimator: Estimator, data: Any) -> Self:
+    def _of(cls, estimator: Estimator, data: object) -> Self:
         """Fit one data set."""
         data = estimator.convert(data)
         kept = None if is_traced((estimator, data)) else data
@@ -55,8 +59,8 @@ class Fit:
     def _of_many(
         cls,
         estimator: Estimator,
-        datasets: Iterable[Any],
-        devices: Sequence[Any] | None = None,
+        datasets: Iterable[object],
+        devices: Sequence[Device] | None = None,
         executor: Executor | None = None,
     ) -> Self:
         """Fit a batch. The data of an iterator are not kept."""
@@ -69,7 +73,7 @@ class Fit:
         return cls(estimate, estimator, None if is_traced(estimate) else datasets, **names)
 
     @staticmethod
-    def _names_in(data: Any) -> dict[str, Any]:
+    def _names_in(data: object) -> dict[str, Hashable]:
         """The hashable names that the data carry."""
         return {key: getattr(data, key, None) for key in ("classes", "name")}
 
@@ -84,33 +88,33 @@ class Fit:
         return dict(self._estimate.stderr)
 
     @property
-    def cov(self) -> Any:
+    def cov(self) -> Array:
         """The covariance of all the entries of `params`, with the keys in sorted order."""
         return self._estimate.cov
 
     @property
-    def loglik(self) -> Any:
+    def loglik(self) -> Array:
         """The log-likelihood at the estimates, with every constant of the density."""
         return self._estimate.loglik
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Any:
         """A `Status`; integers in a batch or under a transformation."""
         status = self._estimate.status
         return Status(int(status)) if isinstance(status, np.integer) else status
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Array:
         """Whether the estimates solve the estimator's problem."""
         return is_solved(self._estimate.status)
 
     @property
-    def stderr_valid(self) -> Any:
+    def stderr_valid(self) -> Array:
         """Whether every standard error can be trusted."""
         return self._estimate.status == Status.OK.value
 
     @property
-    def n_obs(self) -> Any:
+    def n_obs(self) -> Array:
         """The number of observations: the sum of the frequency weights."""
         return self._estimate.n_obs
 
@@ -168,7 +172,7 @@ class Fit:
         names = dict(self._names, sandwich=True)
         return type(self)(estimate, self._estimator, self._data, **names)
 
-    def delta(self, function: Callable[[Params], Any], level: float = 0.95) -> delta.Interval:
+    def delta(self, function: Callable[[Params], Column], level: float = 0.95) -> delta.Interval:
         """Any JAX function of `params`, with its standard error by the delta method."""
         delta.check_level(level)
         found = self._apply(lambda params, cov: delta.propagate(function, params, cov, level))
@@ -201,7 +205,7 @@ class Fit:
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         if not self._is_batch:
             raise TypeError("only a batch of fits can be indexed; estimates are in .params")
         estimate, data = jax.tree.map(lambda a: a[index], self._estimate), None
@@ -217,7 +221,7 @@ class Fit:
                 names.update(self._names_in(data))
         return type(self)(estimate, self._estimator, data, **names)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a fit cannot be changed")
 
     def __repr__(self) -> str:
@@ -229,7 +233,7 @@ class Fit:
     def _repr_html_(self) -> str:
         return self._summary().html()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _storage.reduce(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -239,11 +243,11 @@ class Fit:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[tuple[Estimate], Any]:
+    def _flatten(self) -> tuple[tuple[Estimate], _Static]:
         return (self._estimate,), (jax.tree.structure(self._estimator), self._names)
 
     @classmethod
-    def _unflatten(cls, static: Any, children: Any) -> Self:
+    def _unflatten(cls, static: _Static, children: Sequence[Estimate]) -> Self:
         structure, names = static
         fit = object.__new__(cls)
         estimator = structure.unflatten([0] * structure.num_leaves)  # only its statics are read
@@ -304,7 +308,9 @@ class Fit:
         doubtful = np.count_nonzero(self.status)
         causes = f"{doubtful} are flagged"
         if self._has_profile and not self._name("sandwich"):
-            lopsided = quadratic.count_failures(self._estimator, self._estimate, self._data)
+            lopsided = quadratic.count_failures(
+                cast(Profiled, self._estimator), self._estimate, self._data
+            )
             doubtful += lopsided
             causes += f", and {lopsided} more fail the curvature check; use fits[i] for those"
         if doubtful:
@@ -340,7 +346,7 @@ class Fit:
             whole[solved] = parts
         return base._replace(extras=self._estimate.extras) if isinstance(base, Estimate) else base
 
-    def _apply(self, function: Callable[..., Any], *args: Any) -> Any:
+    def _apply(self, function: Callable[..., Result], *args: object) -> Result:
         """`function(params, cov, *args)` across the host boundary, for each fit of a batch."""
         for _ in range(np.ndim(self._estimate.status)):
             function = jax.vmap(function, (0, 0, *[None] * len(args)))

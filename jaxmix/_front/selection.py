@@ -14,11 +14,12 @@ from jaxmix._front.summary import Summary
 from jaxmix._inference.bootstrap import MAX_REPLICATES, require_frequencies
 from jaxmix._inference.selection import RatioTest, ratio_test
 from jaxmix._methods.evidence import FAR_BEYOND_CHANCE
+from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._methods.mixture.options import MAX_COMPONENTS, configure
 from jaxmix._model.columns import raise_first, whole_number
 from jaxmix._model.families.base import Family
 from jaxmix._model.notices import warn
-from jaxmix._model.sample import Sample, as_sample, frequencies, label_faults, replace
+from jaxmix._model.sample import Observations, Sample, as_sample, frequencies, label_faults, replace
 from jaxmix._model.status import FitWarning, Status
 
 _CRITERIA = ("aic", "bic", "icl")
@@ -67,7 +68,12 @@ class Selection:
 
 
 def select(
-    family: Family, data: Any, max_components: int = 5, *, criterion: str = "bic", **options: Any
+    family: Family,
+    data: Observations,
+    max_components: int = 5,
+    *,
+    criterion: str = "bic",
+    **options: Any,
 ) -> Selection:
     """Fit 1 to `max_components` components, and compare them by AIC, BIC and ICL.
 
@@ -115,7 +121,7 @@ def select(
 
 def lr_test(
     family: Family,
-    data: Any,
+    data: Observations,
     n_components: int,
     *,
     n_boot: int = 999,
@@ -172,7 +178,7 @@ def _warn_of_spikes(selection: Selection) -> None:
             return
 
 
-def _quiet_fit(estimator: Any, sample: Sample) -> LikelihoodFit:
+def _quiet_fit(estimator: Mixture, sample: Sample) -> LikelihoodFit:
     if sample.classes is None:  # the code k would mean the point mass in one model only
         raise_first(label_faults(sample, estimator.n_components))
     with warnings.catch_warnings():

@@ -5,7 +5,7 @@ import sys
 import textwrap
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Summary(NamedTuple):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def with_error(value: Any, stderr: Any) -> str:
+def with_error(value: float, stderr: float) -> str:
     """An estimate and its standard error, with as many digits as the error warrants."""
     if stderr == 0:
         return f"{value:.6g} (fixed)"

@@ -5,13 +5,20 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxmix._engine.batch import run_many
 from jaxmix._engine.boundary import evaluate, slips_in
-from jaxmix._engine.estimator import Estimate, Estimator, Exchangeable, Resampled, is_solved
+from jaxmix._engine.estimator import (
+    DataT,
+    Estimate,
+    Estimator,
+    Exchangeable,
+    InputsT,
+    Resampled,
+    is_solved,
+)
 from jaxmix._engine.route import host
 from jaxmix._inference.delta import check_level, critical_value, to_link
 from jaxmix._model.arrays import take
@@ -78,14 +85,19 @@ def percentiles(replicates: np.ndarray, level: float) -> np.ndarray:
     return np.stack([ordered[rank - 1], ordered[count - rank]], -1)
 
 
-def require_frequencies(estimator: Estimator, data: Any, purpose: str) -> None:
+def require_frequencies(estimator: Estimator, data: object, purpose: str) -> None:
     """Refuse weights that do not say how many observations there were."""
     if SHARES in slips_in(estimator, data):
         raise ValueError(f"{purpose} needs the number of observations. {SHARES}")
 
 
 def resample(
-    estimator: Resampled, estimate: Estimate, data: Any, n_boot: int, parametric: bool, seed: int
+    estimator: Resampled[DataT, InputsT],
+    estimate: Estimate,
+    data: DataT,
+    n_boot: int,
+    parametric: bool,
+    seed: int,
 ) -> Bootstrap:
     """Refit `n_boot` new data sets, each from the estimate."""
     n_boot = whole_number("n_boot", n_boot, 2, MAX_REPLICATES)
@@ -114,7 +126,9 @@ def resample(
     return Bootstrap(params, failed, stderr, centre, estimator.space)
 
 
-def _rows(estimator: Resampled, data: Any, rng: np.random.Generator) -> Iterator[Any]:
+def _rows(
+    estimator: Resampled[DataT, InputsT], data: DataT, rng: np.random.Generator
+) -> Iterator[DataT]:
     """The data with its rows drawn again, with replacement, within each sample."""
     weights, strata = np.asarray(estimator.frequencies(data), float), estimator.strata(data)
     samples = [

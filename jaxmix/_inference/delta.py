@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.estimator import Estimate
 from jaxmix._model.arrays import Array, diagonal, dot, is_traced, namespace
+from jaxmix._model.columns import Column
 from jaxmix._model.constraints import (
     REAL,
     Bounds,
@@ -27,10 +28,10 @@ from jaxmix._model.constraints import (
 class Interval(NamedTuple):
     """An estimate with its standard error and confidence limits."""
 
-    value: Any
-    stderr: Any
-    lower: Any
-    upper: Any
+    value: Array
+    stderr: Array
+    lower: Array
+    upper: Array
 
 
 def check_level(level: float) -> None:
@@ -72,7 +73,7 @@ def wald(space: Space, estimate: Estimate, level: float) -> Params:
 
 
 def propagate(
-    function: Callable[[Params], Any], params: Params, cov: Array, level: float
+    function: Callable[[Params], Column], params: Params, cov: Array, level: float
 ) -> Interval:
     """The delta method for any JAX function."""
     flat, unflatten = ravel_pytree(params)

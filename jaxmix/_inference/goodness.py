@@ -1,28 +1,30 @@
 """Goodness of fit: observed against expected counts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
 from jaxmix._methods.design import disjoint_cells, is_right_censored, snapped
+from jaxmix._model.arrays import Array
+from jaxmix._model.columns import Column
 from jaxmix._model.notices import warn
 from jaxmix._model.sample import Sample, frequencies, upper_ends
 from jaxmix._model.slips import SHARES, are_shares
 
-Curve = Callable[[np.ndarray], np.ndarray]
+Curve = Callable[[np.ndarray], Array]
 
 
 class ChiSquare(NamedTuple):
     """Pearson's test, with the counts in each cell (edges[i], edges[i + 1]] after pooling."""
 
-    statistic: Any
-    dof: Any
-    pvalue: Any
-    edges: Any
-    observed: Any
-    expected: Any
+    statistic: float
+    dof: int
+    pvalue: float
+    edges: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
 
 
 def chi_square(
@@ -30,7 +32,7 @@ def chi_square(
     log_sf: Curve,
     discrete: bool,
     n_params: int,
-    edges: Any = None,
+    edges: Column | None = None,
     min_expected: float = 5,
 ) -> ChiSquare:
     """Compare a sample with a fitted distribution, given by its log survival function.

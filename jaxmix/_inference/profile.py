@@ -1,7 +1,6 @@
 """Profile-likelihood intervals, for parameters and for curves."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
@@ -20,7 +19,7 @@ from jaxmix._model.constraints import Params, constrain
 CALIBRATION = critical_value(0.99) / critical_value(0.95)
 
 
-def surface_of(estimator: Estimator, estimate: Estimate, data: Any) -> Surface:
+def surface_of(estimator: Estimator, estimate: Estimate, data: object) -> Surface:
     """The likelihood of one fit."""
     if not isinstance(estimator, Profiled):
         raise ValueError(
@@ -30,7 +29,7 @@ def surface_of(estimator: Estimator, estimate: Estimate, data: Any) -> Surface:
     return estimator.surface(*stacked((estimator.prepare(data), estimate)))
 
 
-def intervals(estimator: Estimator, estimate: Estimate, data: Any, z: float) -> Params:
+def intervals(estimator: Estimator, estimate: Estimate, data: object, z: float) -> Params:
     """An interval for each parameter; an end that the data leave open is its range's end."""
     space, varying = estimator.space, np.flatnonzero(estimator.space.varies)
     boxed = {b.name: np.full(b.shape, np.isfinite(b.bounds).all()) for b in space.blocks}

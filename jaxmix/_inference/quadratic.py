@@ -1,7 +1,6 @@
 """The curvature check: whether a log-likelihood is as quadratic as Wald intervals assume."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,13 +17,13 @@ _Z, _LEAST_FALL, _MOST_FALL = 1.96, 1.4, 3.0
 _CHUNK = 128  # data sets whose inputs are held at once
 
 
-def holds(estimator: Profiled, estimate: Estimate, data: Any) -> bool:
+def holds(estimator: Profiled, estimate: Estimate, data: object) -> bool:
     """Whether one fit passes the check."""
     with host():
         return bool(_passes(estimator, *stacked((estimator.prepare(data), estimate)))[0])
 
 
-def count_failures(estimator: Profiled, estimates: Estimate, datasets: Sequence[Any]) -> int:
+def count_failures(estimator: Profiled, estimates: Estimate, datasets: Sequence[object]) -> int:
     """How many fits of a batch have the status OK and yet fail the check."""
     failures, sound = 0, np.flatnonzero(estimates.status == Status.OK)
     with host():
@@ -36,7 +35,7 @@ def count_failures(estimator: Profiled, estimates: Estimate, datasets: Sequence[
     return failures
 
 
-def _passes(estimator: Profiled, inputs: Any, estimates: Estimate) -> Array:
+def _passes(estimator: Profiled, inputs: object, estimates: Estimate) -> Array:
     """Step to each end of each Wald interval, with the others where the quadratic puts them.
 
     No quadratic describes a confidence region that holds a second peak.

@@ -1,14 +1,12 @@
 """Sandwich covariance, from the derivative of a fit with respect to each row's weight."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxmix._engine.estimator import Estimate, Resampled, is_solved
+from jaxmix._engine.estimator import DataT, Estimate, InputsT, Resampled, is_solved
 from jaxmix._engine.route import host
 
 
-def robust(estimator: Resampled, estimate: Estimate, data: Any) -> Estimate:
+def robust(estimator: Resampled[DataT, InputsT], estimate: Estimate, data: DataT) -> Estimate:
     """The estimate with the infinitesimal jackknife's covariance; NaN errors stay NaN."""
     if not is_solved(estimate.status):
         return estimate

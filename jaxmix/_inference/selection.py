@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmix._engine.batch import run_many
-from jaxmix._engine.estimator import Estimate, Resampled, is_solved
+from jaxmix._engine.estimator import DataT, Estimate, InputsT, Resampled, is_solved
 from jaxmix._engine.route import host
 
 
@@ -27,12 +27,12 @@ class RatioTest(NamedTuple):
 
 
 def ratio_test(
-    estimators: tuple[Resampled, Resampled],
+    estimators: tuple[Resampled[DataT, InputsT], Resampled[DataT, InputsT]],
     estimates: tuple[Estimate, Estimate],
-    data: Any,
+    data: DataT,
     n_boot: int,
     seed: int,
-    carry: Callable[[Any], Any],
+    carry: Callable[[DataT], DataT],
 ) -> RatioTest:
     """Draw from the first, smaller model, and search every draw afresh under both.
 

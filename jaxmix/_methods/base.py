@@ -8,22 +8,30 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import Stacked
-from jaxmix._engine.estimator import Estimate, Exchangeable, Replicates, Resampled
+from jaxmix._engine.estimator import Estimate, Exchangeable, InputsT, Replicates, Resampled
 from jaxmix._methods import design
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, Flag, is_traced
 from jaxmix._model.columns import COPY_LIMIT, raise_first
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, spread_of, support_faults
 from jaxmix._model.families.continuous import Exponential
 from jaxmix._model.labels import Labelling
 from jaxmix._model.modes import in_numpy
-from jaxmix._model.sample import Sample, as_sample, check, frequencies, recode, replace
+from jaxmix._model.sample import (
+    Observations,
+    Sample,
+    as_sample,
+    check,
+    frequencies,
+    recode,
+    replace,
+)
 from jaxmix._model.slips import slips
 
 _TWO_TYPES = Labelling(Exponential(), 2, False)  # a life test's; other classical methods take none
 
 
-class SampleEstimator(Resampled):
+class SampleEstimator(Resampled[Sample, InputsT]):
     """An estimator of a mixture of `family` from a `Sample`."""
 
     family: Family
@@ -33,7 +41,7 @@ class SampleEstimator(Resampled):
         """What labels mean to this estimator."""
         return Labelling.of(self.family, self.space)
 
-    def convert(self, data: Any) -> Sample:
+    def convert(self, data: Observations) -> Sample:
         sample = as_sample(data)
         return self.labelling.code(sample) if sample.classes else sample
 
@@ -44,13 +52,13 @@ class SampleEstimator(Resampled):
         raise_first(support_faults(self.family, sample))
         return sample
 
-    def slips(self, data: Any) -> Iterable[tuple[Any, str]]:
+    def slips(self, data: object) -> Iterable[tuple[Flag, str]]:
         return slips(self.family, data) if isinstance(data, Sample) else ()
 
     def frequencies(self, data: Sample) -> np.ndarray:
         return frequencies(data)
 
-    def reweight(self, data: Sample, weights: Any) -> Sample:
+    def reweight(self, data: Sample, weights: Array) -> Sample:
         return replace(data, weights=weights)
 
     def simulate(
@@ -59,7 +67,7 @@ class SampleEstimator(Resampled):
         return design.simulate(self.family, estimate.params, data, rng)
 
 
-class UnorderedEstimator(SampleEstimator, Exchangeable):
+class UnorderedEstimator(SampleEstimator[InputsT], Exchangeable[Sample, InputsT]):
     """One whose components are told apart only by their parameters."""
 
     def movable(self, estimate: Estimate) -> np.ndarray:
@@ -87,7 +95,7 @@ class UnorderedEstimator(SampleEstimator, Exchangeable):
         return aligned
 
 
-def is_weakly_observed(failures: Any, survivors: Any) -> Any:
+def is_weakly_observed(failures: Array, survivors: Array) -> Any:
     """Whether some component has at most three failures, and nine times as many survivors.
 
     Its weight and its mean then trade off along a ridge that the curvature at the peak hides.
@@ -117,7 +125,7 @@ def as_datasets(datasets: Any, labelling: Labelling = _TWO_TYPES) -> Iterable[An
     return list(map(labelling.code, _share_classes(datasets, labelling)))
 
 
-def _is_mutable(data: Any) -> bool:
+def _is_mutable(data: object) -> bool:
     return hasattr(data, "copy") and not isinstance(data, jax.Array)
 
 

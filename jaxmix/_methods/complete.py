@@ -15,7 +15,7 @@ from jaxmix._engine.estimator import static
 from jaxmix._engine.linear import invert
 from jaxmix._methods.base import SampleEstimator
 from jaxmix._model.arrays import Array, diagonal, is_traced, namespace
-from jaxmix._model.columns import Fault, any_fault, raise_first, to_numbers
+from jaxmix._model.columns import Column, Fault, any_fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params, Space, link_slope
 from jaxmix._model.families.base import support_faults
 from jaxmix._model.sample import Sample, faults, frequencies, replace, upper_ends
@@ -37,7 +37,7 @@ class Inputs:
     is_merged: bool = static()  # whether the exact rows are in order, with no ties
 
 
-class MomentEstimator(SampleEstimator):
+class MomentEstimator(SampleEstimator[Inputs]):
     """An estimator that needs the moments of a complete, unlabelled sample."""
 
     def prepare(self, data: Sample) -> Inputs:
@@ -107,7 +107,7 @@ def special_functions(*arrays: object) -> ModuleType:
     return scipy.special if namespace(*arrays) is np else jax.scipy.special
 
 
-def number_option(name: str, value: object, low: float, high: float) -> Array:
+def number_option(name: str, value: Column, low: float, high: float) -> Array:
     """An option that is one number strictly between two limits; a traced one is not checked."""
     number = to_numbers(value, name).astype(float)
     if number.ndim or not (is_traced(number) or low < number < high):

@@ -1,7 +1,6 @@
 """Drawing new samples under the design of an observed one: its censoring, bins and window."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -194,7 +193,7 @@ def _whole_line(sample: Sample, edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return edges, np.isin(edges[:-1], sample.lower[~exact]) | ~exact.any()
 
 
-def _with_rows(sample: Sample, lower: np.ndarray, upper: np.ndarray, **columns: Any) -> Sample:
+def _with_rows(sample: Sample, lower: np.ndarray, upper: np.ndarray, **columns: object) -> Sample:
     """New rows of the sample's kind."""
     kind = "intervals" if sample.kind == "grouped" else sample.kind
     ends = {"lower": lower, "upper": None if sample.upper is None else upper}

@@ -7,7 +7,7 @@ could occupy, which is the log of the ratio of widths. A narrow component is rea
 clearly more, and its ties count only as far as the data's resolution allows.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ def collapsible(family: Family, space: Space) -> np.ndarray:
 
 def ample_weight(table: Table) -> Array:
     """A weight above which `weigh` finds no fault, if each is its component's share of the rows."""
-    rows: Any = _SMALL_GROUP if table.windows is None else np.inf
+    rows: Array | float = _SMALL_GROUP if table.windows is None else np.inf
     if table.exact is not None:  # in the worst case it has the heaviest ties, and every interval
         rows *= table.exact.weights.max(-1).clip(1.0)
         rows += 0.0 if table.ranges is None else table.ranges.weights.sum(-1)
@@ -127,7 +127,9 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
     return evidence._replace(coarse=(present & (n_values < _TWO_VALUES)).any(-1))
 
 
-def is_unresolved(space: Space, params: Params, cov: Array, n_obs: Array, gain: Any) -> Array:
+def is_unresolved(
+    space: Space, params: Params, cov: Array, n_obs: Array, gain: Array | float
+) -> Array:
     """Whether some component is neither sharply estimated nor a plainly separate group.
 
     `gain` is each component's, as in `Evidence`.

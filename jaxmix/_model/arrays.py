@@ -6,7 +6,7 @@ calls that `xp`, and takes its loops and branches from here.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -17,7 +17,9 @@ from jax import lax
 
 from jaxmix._model.sharding import is_in_shard_map, varying
 
-Array: TypeAlias = jax.Array | np.ndarray
+Array: TypeAlias = jax.Array | np.ndarray  # a NumPy scalar counts as an array with no axes
+Flag: TypeAlias = Array | np.bool_ | bool  # one truth value, or one for each of a stack
+Index: TypeAlias = int | np.integer | slice | Array | Sequence[int] | None  # along one axis
 Tree = TypeVar("Tree")  # any pytree of arrays
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -90,7 +92,7 @@ def constant(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: lax.stop_gradient(a) if namespace(a) is jnp else a, tree)
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: Tree, index: Index | tuple[Index, ...]) -> Tree:
     """Every leaf indexed along its first axis; an index of None adds that axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -110,7 +112,7 @@ def join(trees: list[Tree], axis: int = 0) -> Tree:
 def select(condition: Any, chosen: Tree | float, other: Tree | float) -> Tree:
     """`where` over two trees, with the condition on their leading axes."""
 
-    def choose(a: Any, b: Any) -> Array:
+    def choose(a: object, b: object) -> Array:
         trailing = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - condition.ndim
         where = namespace(condition, a, b).where
         return where(condition.reshape(condition.shape + (1,) * trailing), a, b)
@@ -150,7 +152,7 @@ def put(tree: Tree, index: np.ndarray, part: Tree) -> Tree:
 
 
 def repeat(
-    xp: ModuleType, goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree
+    xp: ModuleType, goes_on: Callable[[Tree], Flag], step: Callable[[Tree], Tree], state: Tree
 ) -> Tree:
     """A while loop. In JAX it has no derivative."""
     if xp is jnp:

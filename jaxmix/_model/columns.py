@@ -1,13 +1,18 @@
 """Reading the user's columns and options: lists, NumPy, JAX, pandas and polars."""
 
 import operator
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, SupportsIndex, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmix._model.arrays import Array, is_traced
+
+# Cells as a user gives them: a number, a list that may have gaps, an array or a series.
+Column: TypeAlias = ArrayLike | Sequence[object]
+Frame: TypeAlias = Any  # a pandas or polars frame, or a dict of columns
 
 # Larger inputs are referred to and not copied, to bound the working memory.
 COPY_LIMIT = 2**24
@@ -18,8 +23,8 @@ _FLAGS = {"1": 1, "true": 1, "yes": 1, "0": 0, "false": 0, "no": 0}
 class Fault(NamedTuple):
     """A rule on the rows of a data set: where it is broken, by which values, and the remedy."""
 
-    where: Any
-    values: Any
+    where: Array
+    values: Array
     subject: str
     remedy: str
 
@@ -27,7 +32,7 @@ class Fault(NamedTuple):
 class RowError(ValueError):
     """A refused value. Its parts stay apart, so that a table's reader can name its own row."""
 
-    def __init__(self, value: str, position: Any, remedy: str) -> None:
+    def __init__(self, value: str, position: int | tuple[int, ...], remedy: str) -> None:
         super().__init__(value, position, remedy)
         self.value, self.position, self.remedy = value, position, remedy
 
@@ -45,7 +50,7 @@ def raise_first(faults: Iterable[Fault]) -> None:
         raise RowError(f"{fault.subject} {value:.15g}", _position(index, shape), fault.remedy)
 
 
-def any_fault(faults: Iterable[Fault]) -> Any:
+def any_fault(faults: Iterable[Fault]) -> Array:
     """For each data set, whether some row breaks a rule."""
     broken: Any = np.False_
     for fault in faults:
@@ -53,7 +58,7 @@ def any_fault(faults: Iterable[Fault]) -> Any:
     return broken
 
 
-def is_missing(item: Any) -> bool:
+def is_missing(item: object) -> bool:
     """Whether one cell is None, NaN, masked, pandas' NA or blank text."""
     if isinstance(item, str):
         return not item.strip()
@@ -69,7 +74,7 @@ def column_name(column: Any) -> str | None:
     return str(names[0]) if len(names) == 1 and not is_missing(names[0]) else None
 
 
-def is_frame(table: Any) -> bool:
+def is_frame(table: object) -> bool:
     """Whether this is a data frame. A pandas series offers its row labels as attributes."""
     return hasattr(type(table), "columns")
 
@@ -91,7 +96,7 @@ def to_array(column: Any, subject: str) -> np.ndarray:
     return _with_whole_numbers(array, column)
 
 
-def to_numbers(column: Any, subject: str = "value") -> Any:
+def to_numbers(column: Column, subject: str = "value") -> Array:
     """A numeric array, with NaN for missing cells. Integers stay integers."""
     if is_traced(column):
         return jnp.asarray(column, dtype=float)
@@ -112,7 +117,7 @@ def to_numbers(column: Any, subject: str = "value") -> Any:
     return numbers
 
 
-def to_flags(column: Any, subject: str) -> Any:
+def to_flags(column: Column, subject: str) -> Array:
     """Numbers from true/false, yes/no or 0/1; the caller checks that they are 0 or 1."""
     if not is_traced(column) and (array := to_array(column, subject)).dtype.kind in "OU":
         cells = [_FLAGS.get(c.strip().lower(), c) if isinstance(c, str) else c for c in array.flat]
@@ -124,7 +129,7 @@ def to_flags(column: Any, subject: str) -> Any:
     return to_numbers(column, subject)
 
 
-def to_labels(column: Any) -> tuple[Any, tuple[str, ...] | None]:
+def to_labels(column: Column) -> tuple[Array, tuple[str, ...] | None]:
     """Codes from 0, with -1 for unknown, and the sorted names if the labels were names."""
     if is_traced(column):
         return jnp.asarray(column, dtype=int), None
@@ -151,7 +156,7 @@ def penalty_strength(penalty: Any, hint: str) -> Array:
     return strength.astype(float)
 
 
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
+def whole_number(name: str, value: SupportsIndex, least: int, most: int) -> int:
     """An option that must be a plain integer within limits."""
     try:
         number = operator.index(value)
@@ -185,9 +190,9 @@ def _with_whole_numbers(array: np.ndarray, column: Any) -> np.ndarray:
     return np.array(column if listed else column.to_list(), dtype=object)
 
 
-def _position(index: int, shape: tuple[int, ...]) -> Any:
+def _position(index: int, shape: tuple[int, ...]) -> int | tuple[int, ...]:
     return index if len(shape) < 2 else tuple(map(int, np.unravel_index(index, shape)))
 
 
-def _show(item: Any) -> str:
+def _show(item: object) -> str:
     return repr(str(item) if isinstance(item, str) else item)

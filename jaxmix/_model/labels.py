@@ -1,12 +1,13 @@
 """Labels that name the point mass: "cured" for lifetimes, "zero" for counts, or the code k."""
 
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Flag, is_traced
 from jaxmix._model.columns import Fault
 from jaxmix._model.constraints import Space
 from jaxmix._model.distribution import holds_point_mass
@@ -27,7 +28,7 @@ class Labelling(NamedTuple):
         k = space[spread_of(family)].shape[0]
         return cls(family, k, space["weight"].shape[0] > k)
 
-    def spellings(self, sample: Any) -> tuple[str, ...]:
+    def spellings(self, sample: object) -> tuple[str, ...]:
         """Those of a sample's names that mean the point mass, in any letter case."""
         names = getattr(sample, "classes", None) if self.has_point_mass else None
         own = "zero" if self.family.discrete else "cured"
@@ -41,7 +42,7 @@ class Labelling(NamedTuple):
         numbered = set(names) <= set(map(str, range(self.k)))  # numbers in a column of text
         codes = {name: int(name) if numbered else i for i, name in enumerate(names)}
         last = max(self.k, len(names))  # beyond k if there are too many names, and so refused
-        xp: Any = jnp if is_traced(sample.labels) else np
+        xp: ModuleType = jnp if is_traced(sample.labels) else np
         table = xp.array([*(codes.get(name, last) for name in sample.classes), -1])
         return replace(sample, labels=table[sample.labels], classes=None if numbered else (*names,))
 
@@ -69,7 +70,7 @@ class Labelling(NamedTuple):
         for name in self.spellings(sample):
             yield self._impossible(sample, sample.labels == (sample.classes or ()).index(name))
 
-    def _impossible(self, sample: Sample, labelled: Any) -> Fault:
+    def _impossible(self, sample: Sample, labelled: Flag) -> Fault:
         lower, upper = sample.lower, upper_ends(sample)
         possible = holds_point_mass(self.family, lower, upper)
         if sample.truncation is not None:

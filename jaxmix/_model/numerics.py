@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmix._model import arrays
+from jaxmix._model.columns import Column
 from jaxmix._model.sharding import varying
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -18,7 +19,7 @@ HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 LOG_ZERO = -1e30
 
 
-def as_float(x: Any) -> Array:
+def as_float(x: Column) -> Array:
     """An array in the current default precision."""
     return jnp.asarray(x, dtype=float)
 
@@ -110,7 +111,7 @@ def log_poisson(x: Array, rate: Array) -> Array:
     return jnp.where(x > 0, body, -rate)
 
 
-def log_binomial(x: Array, n: Any, prob: Array) -> Array:
+def log_binomial(x: Array, n: Column, prob: Array) -> Array:
     """The binomial log probability, for a real number of trials n."""
     n = as_float(n)
     value = log_poisson(x, n * prob) + log_poisson(n - x, n * (1 - prob)) - log_poisson(n, n)
@@ -216,7 +217,9 @@ def find_root(function: Callable[[Any], Any], lower: Any, upper: Any) -> Any:
     def bisect(f: Callable[[Any], Any], _: object = None) -> Any:
         rising = f(upper) > f(lower)
 
-        def halve(state: tuple[Any, Any, int]) -> tuple[Any, Any, int]:
+        def halve(
+            state: tuple[arrays.Array, arrays.Array, int],
+        ) -> tuple[arrays.Array, arrays.Array, int]:
             low, high, count = state
             middle = (low + high) / 2
             below = (f(middle) < 0) == rising

@@ -1,14 +1,16 @@
 """`Sample`: observations of any kind, with their weights, labels and window."""
 
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Sequence
+from types import ModuleType
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._model.arrays import is_traced
+from jaxmix._model.arrays import Array, Flag, is_traced
 from jaxmix._model.columns import (
+    Column,
     Fault,
     column_name,
     raise_first,
@@ -18,6 +20,8 @@ from jaxmix._model.columns import (
 )
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.notices import warn
+
+Window: TypeAlias = Sequence[Column | None] | Array  # (lower, upper); an end of None is open
 
 _ARRAYS = ("lower", "upper", "weights", "labels", "truncation")
 _STATIC = ("kind", "classes", "name")
@@ -53,11 +57,11 @@ class Sample:
 
     def __init__(
         self,
-        values: Any,
+        values: Column,
         *,
-        weights: Any = None,
-        labels: Any = None,
-        truncation: Any = None,
+        weights: Column | None = None,
+        labels: Column | None = None,
+        truncation: Window | None = None,
         dropna: bool = False,
     ) -> None:
         name, values = column_name(values), to_numbers(values)
@@ -66,18 +70,18 @@ class Sample:
     @classmethod
     def censored(
         cls,
-        time: Any,
-        event: Any,
+        time: Column,
+        event: Column,
         *,
-        weights: Any = None,
-        labels: Any = None,
-        truncation: Any = None,
+        weights: Column | None = None,
+        labels: Column | None = None,
+        truncation: Window | None = None,
         dropna: bool = False,
     ) -> Self:
         """Lifetimes: `event` is true for a failure at `time`, false for survival beyond it."""
         name, time, event = column_name(time), to_numbers(time, "time"), to_flags(event, "event")
         _check_length("event", event, time)
-        xp: Any = jnp if is_traced((time, event)) else np
+        xp: ModuleType = jnp if is_traced((time, event)) else np
         invalid = xp.where(event == event, -np.inf, np.nan)  # only a missing event may be dropped
         upper = xp.where(event == 1, time, xp.where(event == 0, np.inf, invalid))
         if xp is np and upper.ndim == 1:
@@ -96,12 +100,12 @@ class Sample:
     @classmethod
     def intervals(
         cls,
-        lower: Any,
-        upper: Any,
+        lower: Column,
+        upper: Column,
         *,
-        weights: Any = None,
-        labels: Any = None,
-        truncation: Any = None,
+        weights: Column | None = None,
+        labels: Column | None = None,
+        truncation: Window | None = None,
         dropna: bool = False,
     ) -> Self:
         """Values known to lie in (lower, upper]. Ends may be infinite; equal ends are exact."""
@@ -113,7 +117,12 @@ class Sample:
 
     @classmethod
     def grouped(
-        cls, edges: Any, counts: Any, *, labels: Any = None, truncation: Any = None
+        cls,
+        edges: Column,
+        counts: Column,
+        *,
+        labels: Column | None = None,
+        truncation: Window | None = None,
     ) -> Self:
         """A histogram: `counts[i]` values in (edges[i], edges[i + 1]]."""
         edges, counts = to_numbers(edges, "edge"), to_numbers(counts, "count")
@@ -131,8 +140,8 @@ class Sample:
         self,
         kind: str,
         name: str | None,
-        lower: Any,
-        upper: Any,
+        lower: Array,
+        upper: Array | None,
         weights: Any,
         labels: Any,
         truncation: Any,
@@ -150,7 +159,7 @@ class Sample:
         if truncation is not None:
             truncation = _window(truncation, lower)
         arrays = lower, upper, weights, labels, truncation
-        xp: Any = jnp if is_traced(arrays) else np
+        xp: ModuleType = jnp if is_traced(arrays) else np
         shape = np.broadcast_shapes(*(a.shape for a in jax.tree.leaves(arrays)))
         arrays = jax.tree.map(lambda a: xp.broadcast_to(a, shape), arrays)
         vars(self).update(zip(_ARRAYS + _STATIC, (*arrays, kind, classes, name), strict=True))
@@ -168,27 +177,31 @@ class Sample:
         if xp is np and len(shape) == 1:
             check(self)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Sample cannot be changed; build a new one")
 
     def __repr__(self) -> str:
         return f"Sample({self.kind}, shape={np.shape(self.lower)})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return jax.tree.map(in_numpy, vars(self))
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[list[object], tuple[object, ...]]:
         fields = vars(self)
         return [fields[name] for name in _ARRAYS], tuple(fields[name] for name in _STATIC)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> Self:
+    def tree_unflatten(cls, static: tuple[object, ...], arrays: Iterable[object]) -> Self:
         sample = object.__new__(cls)
         vars(sample).update(zip(_ARRAYS + _STATIC, (*arrays, *static), strict=True))
         return sample
 
 
-def as_sample(data: Any) -> Sample:
+Observations: TypeAlias = Sample | Column  # one data set; a bare column means exact values
+Batch: TypeAlias = Sample | Array | Iterable[Observations]  # a data set in each row or item
+
+
+def as_sample(data: Observations) -> Sample:
     """One data set as a Sample; a bare array means exact values."""
     sample = data if isinstance(data, Sample) else Sample(data)
     if sample.lower.ndim != 1:
@@ -199,7 +212,7 @@ def as_sample(data: Any) -> Sample:
     return sample
 
 
-def replace(sample: Sample, **fields: Any) -> Sample:
+def replace(sample: Sample, **fields: object) -> Sample:
     """A copy with some fields changed, unchecked."""
     copy = object.__new__(Sample)
     vars(copy).update(vars(sample), **fields)
@@ -216,7 +229,7 @@ def upper_ends(sample: Sample) -> Any:
     return sample.lower if sample.upper is None else sample.upper
 
 
-def tail_ends(sample: Sample) -> Any:
+def tail_ends(sample: Sample) -> object:
     """A pytree of every end at which the likelihood needs a tail probability."""
     return None if sample.upper is None else (sample.lower, sample.upper), sample.truncation
 
@@ -275,7 +288,7 @@ def faults(sample: Sample) -> Iterator[Fault]:
         yield Fault(outside & used, lower, subject, "is outside the truncation window")
 
 
-def gap_faults(kind: str, lower: Any, upper: Any, used: Any = True) -> Iterator[Fault]:
+def gap_faults(kind: str, lower: Array, upper: Array, used: Flag = True) -> Iterator[Fault]:
     """Missing ends that probably stand for censoring, so that their rows must not be dropped."""
     if kind == "grouped":
         yield from (Fault((end != end) & used, end, "edge", _NO_EDGE) for end in (lower, upper))
@@ -289,7 +302,7 @@ def gap_faults(kind: str, lower: Any, upper: Any, used: Any = True) -> Iterator[
         yield Fault((lower != lower) & (upper == np.inf) & used, lower, "time", remedy)
 
 
-def warn_if_censored_rows_go(kind: str, lower: Any, upper: Any, used: Any = True) -> None:
+def warn_if_censored_rows_go(kind: str, lower: Array, upper: Array, used: Flag = True) -> None:
     """Warn that dropna=True is about to delete rows that may be censored."""
     count = sum(np.count_nonzero(fault.where) for fault in gap_faults(kind, lower, upper, used))
     if count:
@@ -300,7 +313,7 @@ def warn_if_censored_rows_go(kind: str, lower: Any, upper: Any, used: Any = True
         )
 
 
-def _check_length(name: str, column: Any, values: Any) -> None:
+def _check_length(name: str, column: Array, values: Array) -> None:
     if column.ndim not in (1, 2) or column.shape[-1:] != values.shape[-1:]:
         raise ValueError(
             f"{name} has shape {column.shape} but the data have shape {values.shape}; "
@@ -308,7 +321,7 @@ def _check_length(name: str, column: Any, values: Any) -> None:
         )
 
 
-def _window(truncation: Any, values: Any) -> tuple[Any, Any]:
+def _window(truncation: Window, values: Array) -> tuple[Array, Array]:
     if not hasattr(truncation, "__len__") or len(truncation) != 2:
         raise ValueError(f"truncation must be a pair (lower, upper), not {truncation!r}")
     start, stop = (

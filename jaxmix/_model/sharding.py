@@ -14,7 +14,7 @@ T = TypeVar("T")
 _axes: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("axes", default=frozenset())
 
 
-def call(function: Callable[..., T], *args: Any) -> T:
+def call(function: Callable[..., T], *args: object) -> T:
     """`function(*args)`, for a function that knows nothing of meshes."""
     if (mesh := explicit_mesh(args)) is not None:  # leave the layout of the work to the compiler
         whole = NamedSharding(mesh, PartitionSpec())
@@ -57,9 +57,9 @@ def _varying_over(axes: frozenset[str]) -> Iterator[None]:
         _axes.reset(token)
 
 
-def _varying_axes(leaf: Any) -> frozenset[str]:
+def _varying_axes(leaf: object) -> frozenset[str]:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
-def _tracers(tree: object) -> list[Any]:
+def _tracers(tree: object) -> list[jax.core.Tracer]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]

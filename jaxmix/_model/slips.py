@@ -1,10 +1,10 @@
 """Data that obey every rule, and yet are unlikely to be what was meant."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from jaxmix._model.arrays import Array, Flag
 from jaxmix._model.families.base import Family
 from jaxmix._model.sample import Sample, frequencies
 
@@ -24,7 +24,7 @@ _MOST_SLACK = 0.5  # by which rounded percentages may miss 100
 _DECIMALS = np.arange(1, 7)  # to which they may have been rounded
 
 
-def slips(family: Family, sample: Sample) -> Iterator[tuple[Any, str]]:
+def slips(family: Family, sample: Sample) -> Iterator[tuple[Flag, str]]:
     """Each kind of slip: whether each concrete data set shows it, and what to say."""
     if sample.weights is not None:
         yield _has_shares(sample), SHARES
@@ -52,7 +52,7 @@ def are_shares(weights: np.ndarray, bins: bool = False) -> bool:
     return bool(abs(used.sum() - 100) <= rounding + 1e-5)  # float32 misses by that much
 
 
-def has_shares_in_strata(weights: Any, strata: Any) -> bool:
+def has_shares_in_strata(weights: Array, strata: Array) -> bool:
     """Whether the weights of several samples are shares of them all, or of any one."""
     weights, strata = np.asarray(weights), np.asarray(strata)
     if _are_whole(weights):

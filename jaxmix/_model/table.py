@@ -69,7 +69,7 @@ def bucket(n: int) -> int:
     return -(-int(n) // step) * step
 
 
-def count_values(values: np.ndarray, weights: Any = None) -> tuple[np.ndarray, np.ndarray]:
+def count_values(values: np.ndarray, weights: Array | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values of one data set, in order, and their total weights."""
     low, high = values.min(), values.max()
     narrow = float(high) - float(low) < 4 * values.size and abs(float(low)) < 2**53
@@ -133,7 +133,7 @@ def merge_traced(rows: Rows) -> Rows:
 def pad(rows: Rows, width: int) -> Rows:
     """Rows cut or padded to `width` along the last axis."""
 
-    def fit(column: np.ndarray, fill: Any) -> np.ndarray:
+    def fit(column: np.ndarray, fill: float) -> np.ndarray:
         dtype = np.int32 if column is rows.labels else np.float64
         padded = np.empty((*column.shape[:-1], width), dtype)
         padded[..., : column.shape[-1]] = column[..., :width]
@@ -220,7 +220,7 @@ def _windows(sample: Sample) -> Rows:
     return Rows(sample.truncation[0], sample.truncation[1], sample.weights, None)
 
 
-def _separate(sample: Sample, xp: Any) -> Table:
+def _separate(sample: Sample, xp: ModuleType) -> Table:
     """Every row in every part that can hold it, weighted only in the part where it belongs."""
     lower, upper, labels = sample.lower, upper_ends(sample), sample.labels
     windows = None if sample.truncation is None else _windows(sample)

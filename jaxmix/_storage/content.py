@@ -27,7 +27,9 @@ Arrays = dict[str, np.ndarray]
 _DATES = {"date": datetime.date, "datetime": datetime.datetime}  # the levels of a category may be
 
 
-def write(fit: Any, describe: Callable[[Any], dict[str, Any]]) -> tuple[dict[str, Node], Arrays]:
+def write(
+    fit: Any, describe: Callable[[object], dict[str, object]]
+) -> tuple[dict[str, Node], Arrays]:
     """The manifest and the arrays. `describe` stands in for whatever is the user's own."""
     estimate, data = fit._estimate._asdict(), fit._data
     estimate["extras"] = None if estimate["extras"] is None else estimate["extras"]._asdict()
@@ -45,7 +47,7 @@ def write(fit: Any, describe: Callable[[Any], dict[str, Any]]) -> tuple[dict[str
     return manifest | {key: writer.node(part, key) for key, part in parts.items()}, writer.arrays()
 
 
-def read(manifest: dict[str, Node], arrays: Arrays, supply: Callable[[Node], Any]) -> Any:
+def read(manifest: dict[str, Node], arrays: Arrays, supply: Callable[[Node], object]) -> Any:
     """The fit. `supply` gives back what `describe` stood in for."""
     check_format(manifest["format"])
     reader = _Reader(arrays, supply)
@@ -88,7 +90,7 @@ def _converted(estimator: Estimator, item: object) -> object:
 
 
 class _Writer:
-    def __init__(self, describe: Callable[[Any], dict[str, Any]]) -> None:
+    def __init__(self, describe: Callable[[object], dict[str, object]]) -> None:
         self._describe = describe
         self._pieces: dict[str, list[np.ndarray]] = {}
         self._sizes: dict[str, int] = {}
@@ -140,7 +142,7 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 class _Reader:
-    def __init__(self, arrays: Arrays, supply: Callable[[Node], Any]) -> None:
+    def __init__(self, arrays: Arrays, supply: Callable[[Node], object]) -> None:
         self._flat, self._supply = {name: a.ravel() for name, a in arrays.items()}, supply
 
     def value(self, node: Node) -> Any:

@@ -73,7 +73,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array
 
 
-def _describe(value: object) -> dict[str, Any]:
+def _describe(value: object) -> dict[str, object]:
     if not isinstance(value, Family):
         raise ValueError(
             f"a file cannot hold {value!r}, of type {type(value).__name__}; give categories as "

@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from jaxmix._front.anderson_fit import AndersonFit
 from jaxmix._methods.anderson.data import check_proportions, read
 from jaxmix._methods.anderson.estimator import Logistic
-from jaxmix._model.columns import is_missing, unmasked
+from jaxmix._methods.anderson.features import Features
+from jaxmix._model.columns import Column, is_missing, unmasked
 
 
 class AndersonClassifier(ClassifierMixin, BaseEstimator):
@@ -41,7 +42,7 @@ class AndersonClassifier(ClassifierMixin, BaseEstimator):
         penalty: float | str = 1.0,
         *,
         quadratic: str | None = None,
-        prior: Any = None,
+        prior: Column | None = None,
         solver: str = "newton",
     ) -> None:
         self.penalty = penalty
@@ -49,7 +50,7 @@ class AndersonClassifier(ClassifierMixin, BaseEstimator):
         self.prior = prior
         self.solver = solver
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Features, y: Any, sample_weight: Column | None = None) -> Self:
         """Fit to labelled and unlabelled rows. `sample_weight` holds frequencies."""
         X, y = validate_data(self, unmasked(X), unmasked(y))
         known = _is_labelled(y)
@@ -77,18 +78,18 @@ class AndersonClassifier(ClassifierMixin, BaseEstimator):
         self.intercept_ = params["intercept"]
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Features) -> np.ndarray:
         """The probability of each class, in the order of `classes_`."""
         check_is_fitted(self)
         X = validate_data(self, unmasked(X), reset=False)
         return np.asarray(self.result_.predict_proba(X, prior=self.prior))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Features) -> np.ndarray:
         """The most probable class of each row."""
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Features, y: Any, sample_weight: Column | None = None) -> float:
         """The accuracy on the labelled rows, so that cross-validation can take the others too."""
         y = column_or_1d(y)
         known = _is_labelled(y)

@@ -9,7 +9,8 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmix._front.mixture import fit
-from jaxmix._model.columns import is_frame, is_missing, to_array, whole_number
+from jaxmix._methods.anderson.features import Features
+from jaxmix._model.columns import Column, is_frame, is_missing, to_array, whole_number
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.continuous import Normal
 from jaxmix._model.sample import Sample, replace
@@ -40,10 +41,10 @@ class MixtureModel(DensityMixin, BaseEstimator):
         *,
         column: int | str | None = None,
         shared: Iterable[str] = (),
-        fixed: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Column | None] | None = None,
         zero_inflated: bool = False,
         n_init: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.family = family
         self.n_components = n_components
@@ -54,7 +55,7 @@ class MixtureModel(DensityMixin, BaseEstimator):
         self.n_init = n_init
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Features, y: object = None, sample_weight: Column | None = None) -> Self:
         """Fit by maximum likelihood. `y` is ignored, and `sample_weight` holds frequencies."""
         X = self._table(X, ensure_min_samples=2)
         names = list(getattr(self, "feature_names_in_", ()))
@@ -76,36 +77,38 @@ class MixtureModel(DensityMixin, BaseEstimator):
         self.converged_ = bool(self.result_.converged)
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(
+        self, X: Features, y: object = None, sample_weight: Column | None = None
+    ) -> np.ndarray:
         """Fit, and return the likeliest component of each row."""
         return self.fit(X, y, sample_weight).predict(X)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Features) -> np.ndarray:
         """The likeliest component of each row."""
         return self.predict_proba(X).argmax(1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Features) -> np.ndarray:
         """The probability of each component for each row."""
         values = self._values(X)
         return _padded(self.result_.predict_proba, values)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Features) -> np.ndarray:
         """The log density of each row."""
         values = self._values(X)
         return _padded(self.result_.logpdf, values)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Features, y: object = None, sample_weight: Any = None) -> float:
         """The mean log density, which cross-validation maximises."""
         scores = self.score_samples(X)
         if sample_weight is not None:  # a row of no weight may be impossible
             scores = np.where(np.asarray(sample_weight) == 0, 0.0, scores)
         return float(np.average(scores, weights=sample_weight))
 
-    def aic(self, X: Any) -> float:
+    def aic(self, X: Features) -> float:
         """Akaike's information criterion on X; lower is better."""
         return float(-2 * self.score_samples(X).sum() + 2 * self.result_.n_params)
 
-    def bic(self, X: Any) -> float:
+    def bic(self, X: Features) -> float:
         """The Bayesian information criterion on X; lower is better."""
         scores = self.score_samples(X)
         return float(-2 * scores.sum() + np.log(scores.size) * self.result_.n_params)
@@ -133,11 +136,11 @@ class MixtureModel(DensityMixin, BaseEstimator):
             raise ValueError(f"column is {self.column!r}, but the named columns of X are {names}")
         return names.index(self.column)
 
-    def _values(self, X: Any) -> np.ndarray:
+    def _values(self, X: Features) -> np.ndarray:
         check_is_fitted(self)
         return self._column(self._table(X, reset=False)).astype(float)
 
-    def _table(self, X: Any, **options: Any) -> np.ndarray:
+    def _table(self, X: Any, **options: object) -> np.ndarray:
         """X with its shape and names checked, but not its cells, since most are ignored."""
         if isinstance(X, list | tuple) or np.ma.isMaskedArray(X):  # scikit-learn drops masks
             X = to_array(X, "value")
@@ -152,6 +155,6 @@ class MixtureModel(DensityMixin, BaseEstimator):
         return check_array(column, input_name="X")[:, 0]
 
 
-def _padded(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+def _padded(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
     """`function(x)` on a padded length, so that folds of different sizes share a program."""
     return function(np.pad(x, (0, bucket(x.size) - x.size), "edge"))[: x.size]

@@ -1,9 +1,11 @@
 """Pictures of fits. matplotlib is an extra, imported only when one is drawn."""
 
-from typing import Any
+from typing import Any, TypeAlias
+
+Axes: TypeAlias = Any  # matplotlib's, which is optional and slow to import
 
 
-def new_axes(ax: Any = None) -> Any:
+def new_axes(ax: Axes | None = None) -> Axes:
     """The axes to draw on: those given, or a new figure's."""
     if ax is not None:
         return ax

@@ -1,11 +1,10 @@
 """The exact profile likelihood of a compound's proportions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxmix._front.plots import new_axes
+from jaxmix._front.plots import Axes, new_axes
 from jaxmix._inference.delta import critical_value
 
 _DEPTH = 8.0  # of the axes, in log-likelihood
@@ -17,8 +16,8 @@ Deviances = Callable[[np.ndarray], np.ndarray]
 
 
 def draw_profile(
-    weight: np.ndarray, deviances: Deviances, names: Sequence[str], title: str, ax: Any
-) -> Any:
+    weight: np.ndarray, deviances: Deviances, names: Sequence[str], title: str, ax: Axes
+) -> Axes:
     """Draw a curve for each class, or for the first of two, with the 95% level."""
     curves = [_curve(weight, deviances, s) for s in range(1 if len(weight) == 2 else len(weight))]
     ax = new_axes(ax)

@@ -1,11 +1,9 @@
 """Cohen's curve in r."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmix._engine.route import host
-from jaxmix._front.plots import new_axes
+from jaxmix._front.plots import Axes, new_axes
 from jaxmix._methods.cohen.conditional import Conditional, admissible_values, score_curve
 from jaxmix._model.sample import Sample
 
@@ -13,7 +11,7 @@ _DEPTH = 12.0  # how far below the lowest marked point the view reaches, in log-
 _POINTS, _FARTHEST = 400, 9.0  # a smooth line, out to logits at which a variance is all but gone
 
 
-def draw_curve(judge: Conditional, data: Sample, marks: np.ndarray, title: str, ax: Any) -> Any:
+def draw_curve(judge: Conditional, data: Sample, marks: np.ndarray, title: str, ax: Axes) -> Axes:
     """The judge's criterion along the admissible r. `marks` are the estimate and rejected roots."""
     with host():
         inputs = judge.prepare(data)

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxmix._engine.boundary import evaluate
-from jaxmix._front.plots import new_axes
+from jaxmix._front.plots import Axes, new_axes
 from jaxmix._inference.delta import Interval
 from jaxmix._methods.design import disjoint_cells, is_right_censored, survival_steps
 from jaxmix._model import distribution
-from jaxmix._model.arrays import take
+from jaxmix._model.arrays import Array, take
+from jaxmix._model.columns import Column
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.tails import find_reach
@@ -34,11 +35,11 @@ class Fitted(NamedTuple):
     names: list[str]  # of the components
     title: str
     status: Status
-    sf: Callable[[Any], np.ndarray]
+    sf: Callable[[Column], Array]
     sf_band: Callable[[np.ndarray], Interval]
 
 
-def plot_mixture(fit: Fitted, sample: Sample, ax: Any = None) -> Any:
+def plot_mixture(fit: Fitted, sample: Sample, ax: Axes | None = None) -> Axes:
     """Draw whichever picture suits the fit's data, and return the axes."""
     sample = jax.tree.map(np.asarray, sample)
     sample = replace(sample, weights=frequencies(sample), upper=upper_ends(sample))
@@ -92,7 +93,7 @@ def turnbull(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     return edges, 1 - below
 
 
-def _histogram(ax: Any, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> None:
+def _histogram(ax: Axes, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> None:
     """The density of the data under each weighted component and their sum."""
     edges = _bins(sample) if cells is None else cells[np.isfinite(cells)]
     observed, total = _tally(sample, edges), sample.weights.sum()
@@ -112,7 +113,7 @@ def _histogram(ax: Any, fit: Fitted, sample: Sample, cells: np.ndarray | None) -
     ax.set(ylabel="density", ylim=(0, min(ax.get_ylim()[1], 2 * tallest)))
 
 
-def _counts(ax: Any, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> None:
+def _counts(ax: Axes, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> None:
     """Observed against expected frequencies, for each count or each of the data's own cells."""
     from matplotlib.ticker import MaxNLocator
 
@@ -146,7 +147,7 @@ def _counts(ax: Any, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> N
     ax.set(ylabel="frequency", ylim=(0, None))
 
 
-def _survival(ax: Any, fit: Fitted, sample: Sample) -> None:
+def _survival(ax: Axes, fit: Fitted, sample: Sample) -> None:
     """The fitted survival curve and its band, over a nonparametric estimate."""
     start, stop = _window(sample)
     ends = np.concatenate([sample.lower, sample.upper])
@@ -181,7 +182,7 @@ def _window(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     return sample.truncation or (-everywhere, everywhere)
 
 
-def _exposure(fit: Fitted, sample: Sample, x: np.ndarray) -> Any:
+def _exposure(fit: Fitted, sample: Sample, x: np.ndarray) -> Array:
     """The number of units, seen or not, that a value at `x` would have been seen in."""
     if sample.truncation is None:
         return sample.weights.sum()

@@ -1,10 +1,8 @@
 """The likelihood over the candidate splits, above the counts that they divide."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxmix._front.plots import new_axes
+from jaxmix._front.plots import Axes, new_axes
 from jaxmix._methods.mpsd.estimator import Extras
 from jaxmix._model.table import Rows
 
@@ -12,7 +10,9 @@ _MOST_BARS = 100  # more would be too thin to see
 _BAR_HEIGHT, _ROOM_FOR_BARS = 0.33, 0.6  # as shares of the axes, and of the profile's own range
 
 
-def draw_split(rows: Rows, split: Extras, known_sizes: bool, title: str, name: str, ax: Any) -> Any:
+def draw_split(
+    rows: Rows, split: Extras, known_sizes: bool, title: str, name: str, ax: Axes
+) -> Axes:
     """Draw one split. Each candidate sits midway between the two counts that it separates."""
     ax, used = new_axes(ax), rows.weights > 0
     values, weights = rows.lower[used], rows.weights[used]
@@ -37,7 +37,7 @@ def draw_split(rows: Rows, split: Extras, known_sizes: bool, title: str, name: s
     return ax
 
 
-def _draw_groups(ax: Any, values: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> None:
+def _draw_groups(ax: Axes, values: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> None:
     """A histogram along the foot of the axes, coloured by group."""
     width = np.ceil((values[-1] - values[0] + 1) / _MOST_BARS)
     bins = ((values - values[0]) // width).astype(int)

@@ -27,7 +27,7 @@ class Inputs(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class AndersonEstimator(Resampled):
+class AndersonEstimator(Resampled[Data, Inputs]):
     """An estimator for the data sets that have one `schema`."""
 
     schema: np.uint32
@@ -105,7 +105,7 @@ class Unread:
     options: tuple[tuple[str, Any], ...] = static()
 
     @classmethod
-    def of(cls, item: Any, options: tuple[tuple[str, Any], ...], copy: bool) -> Self:
+    def of(cls, item: object, options: tuple[tuple[str, Any], ...], copy: bool) -> Self:
         """The item, with `copy` if its iterator may reuse the arrays before they are read."""
         if copy and isinstance(item, tuple | list):
             item = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in item)

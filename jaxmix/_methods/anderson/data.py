@@ -3,7 +3,7 @@
 import dataclasses
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jaxmix._engine.estimator import static
-from jaxmix._methods.anderson.features import Encoding, Terms, count_rows, encode, learn
+from jaxmix._methods.anderson.features import Encoding, Features, Terms, count_rows, encode, learn
 from jaxmix._model.arrays import Array, is_traced, namespace
-from jaxmix._model.columns import Fault, RowError, raise_first, to_labels, to_numbers, whole_number
+from jaxmix._model.columns import (
+    Column,
+    Fault,
+    RowError,
+    raise_first,
+    to_labels,
+    to_numbers,
+    whole_number,
+)
 from jaxmix._model.constraints import Params
 
 MAX_CLASSES = 50  # more are probably measurements, given as labels by mistake
@@ -49,9 +57,9 @@ class Data:
 
 
 def read(
-    x: Any,
-    labels: Any,
-    weights: Any = None,
+    x: Features,
+    labels: Column,
+    weights: Column | None = None,
     *,
     categorical: Sequence[str | int] = (),
     n_classes: int | None = None,
@@ -148,7 +156,7 @@ def clean(rows: Rows, n_classes: int) -> tuple[Rows, Array]:
     return Rows(xp.where(finite, x, 0.0), labels, xp.where(fine, weights, 0.0)), valid
 
 
-def check_proportions(values: Any, count: int, name: str) -> Array:
+def check_proportions(values: Column, count: int, name: str) -> Array:
     """One proportion for each of `count` classes."""
     values = to_numbers(values, name).astype(float)
     if values.shape != (count,):

@@ -42,7 +42,7 @@ class Extras(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Logistic(AndersonEstimator, Profiled):
+class Logistic(AndersonEstimator, Profiled[Data, Inputs]):
     """The maximum of L*, with the covariance of the exact profile or of L* itself."""
 
     penalty: Array

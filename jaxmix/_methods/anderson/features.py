@@ -1,23 +1,41 @@
 """From the user's columns to numbers, and from numbers to the terms of the log ratio."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._model.arrays import Array, is_traced, namespace
-from jaxmix._model.columns import RowError, column_name, is_frame, is_missing, to_array, to_numbers
+from jaxmix._model.columns import (
+    Column,
+    RowError,
+    column_name,
+    is_frame,
+    is_missing,
+    to_array,
+    to_numbers,
+)
 
 MAX_TERMS = 2000  # each Newton step factors a matrix of this size
 MAX_CELLS = 2**29  # rows times terms: 4 GiB of them
+
+
+class HasColumns(Protocol):
+    """A data frame of any library."""
+
+    @property
+    def columns(self) -> Iterable[Hashable]: ...
+
+
+Features: TypeAlias = Column | HasColumns  # one feature, or a matrix or a frame of several
 
 
 class Encoding(NamedTuple):
     """The user's columns. A categorical one has levels, and an indicator for all but the first."""
 
     names: tuple[str, ...] | None
-    levels: tuple[tuple[Any, ...] | None, ...]
+    levels: tuple[tuple[Hashable, ...] | None, ...]
 
     @property
     def columns(self) -> list[str]:
@@ -195,7 +213,7 @@ def _reads_as_numbers(cells: list[str]) -> bool:
     return 2 * sum(digits) > len(cells)
 
 
-def _levels(column: np.ndarray, used: Array | bool, subject: str) -> tuple[Any, ...]:
+def _levels(column: np.ndarray, used: Array | bool, subject: str) -> tuple[Hashable, ...]:
     found = {c for c in column[np.broadcast_to(used, column.shape)].tolist() if not is_missing(c)}
     if len(found) < 2:
         raise ValueError(f"{subject} is constant; remove it")

@@ -59,7 +59,7 @@ def add(first: Tree, second: Tree) -> Tree:
 
 
 def scan(
-    xp: ModuleType, step: Callable[[Tree, Any], tuple[Tree, Result]], state: Tree, items: Array
+    xp: ModuleType, step: Callable[[Tree, Array], tuple[Tree, Result]], state: Tree, items: Array
 ) -> tuple[Tree, Result]:
     """`jax.lax.scan`, or the same in NumPy."""
     if xp is jnp:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxmix._methods.anderson.features import count_rows
-from jaxmix._model.columns import to_labels, whole_number
+from jaxmix._model.columns import Column, to_labels, whole_number
 
 _FLOOR = 1e-3  # under each probability, so that a confident mistake has a bounded score
 _MOST_FOLDS = 1000  # each is a fit of the classifier
 
 
-def cross_scores(classifier: Any, x: Any, labels: Any, folds: int, seed: int) -> np.ndarray:
+def cross_scores(classifier: Any, x: Any, labels: Column, folds: int, seed: int) -> np.ndarray:
     """Each row's log odds against the last class, from a model that never saw its label."""
     if not (hasattr(classifier, "fit") and hasattr(classifier, "predict_proba")):
         raise ValueError(f"the classifier {classifier!r} must have fit and predict_proba methods")

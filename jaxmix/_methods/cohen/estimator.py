@@ -62,7 +62,7 @@ def two_normals(case: str = "general") -> Space:
     return Space((weight, mean, sd))
 
 
-class CohenEstimator(MomentEstimator, UnorderedEstimator):
+class CohenEstimator(MomentEstimator, UnorderedEstimator[Inputs]):
     """An estimator of two normals that matches the leading moments of the sample."""
 
     sheppard: bool

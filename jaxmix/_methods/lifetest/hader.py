@@ -36,7 +36,7 @@ class Extras(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class MendenhallHader(SampleEstimator, Profiled):
+class MendenhallHader(SampleEstimator[Tally], Profiled[Sample, Tally]):
     """Maximum likelihood for two tagged types of failure and one cut-off."""
 
     ordered: bool = static()

@@ -38,7 +38,7 @@ _PASSES, _PASSES_FROM_FIT, _PASSES_OF_PROFILE = 10, 5, 200
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Mixture(UnorderedEstimator, Profiled):
+class Mixture(UnorderedEstimator[Inputs], Profiled[Sample, Inputs]):
     """Maximum likelihood by global search. `options.configure` builds one from user input."""
 
     held: Params  # whole arrays for the blocks that hold any value

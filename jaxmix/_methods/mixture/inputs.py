@@ -1,7 +1,7 @@
 """From samples to the mixture estimator's inputs: checks, tables and sketches."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from jaxmix._model.constraints import Space
 from jaxmix._model.families.base import Family, spread_of, support_faults
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling
-from jaxmix._model.sample import Sample, as_sample, faults, replace, tail_ends
+from jaxmix._model.sample import Observations, Sample, as_sample, faults, replace, tail_ends
 from jaxmix._model.table import Rows, Table, merge_traced, stack, tabulate_many, trace_table
 
 
@@ -51,7 +51,7 @@ def prepare(family: Family, space: Space, sample: Sample) -> Inputs:
     return take(_finish(family, table, np.ones(1, dtype=bool)), 0)
 
 
-def prepare_many(family: Family, space: Space, datasets: Sequence[Any]) -> Iterator[Group]:
+def prepare_many(family: Family, space: Space, datasets: Sequence[Observations]) -> Iterator[Group]:
     """Inputs for a chunk of data sets, checked and tabulated together."""
     for members, batch in _batches(datasets):
         with np.errstate(invalid="ignore"):
@@ -84,12 +84,12 @@ def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     return Inputs(merged, whole, valid, reach)
 
 
-def _batches(datasets: Sequence[Any]) -> Iterator[tuple[np.ndarray, Sample]]:
+def _batches(datasets: Sequence[Observations]) -> Iterator[tuple[np.ndarray, Sample]]:
     """The data sets as stacked samples of one structure and similar length, with positions."""
     if isinstance(datasets, Stacked):
         yield np.arange(len(datasets)), jax.tree.map(np.asarray, datasets.tree)
         return
-    alike: dict[Any, dict[int, Sample]] = {}
+    alike: dict[Hashable, dict[int, Sample]] = {}
     for index, data in enumerate(datasets):
         try:
             sample = replace(as_sample(data), name=None)
@@ -132,7 +132,7 @@ def _interval_ends(table: Table) -> list[tuple[Array, Array]]:
     return [(rows.lower, rows.upper) for rows in (table.ranges, table.windows) if rows is not None]
 
 
-def _is_faulty(family: Family, space: Space, batch: Sample) -> Any:
+def _is_faulty(family: Family, space: Space, batch: Sample) -> Array:
     return any_fault(
         [*faults(batch), *support_faults(family, batch), *Labelling.of(family, space).faults(batch)]
     )

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmix._engine.lbfgs import check_solver
 from jaxmix._methods.mixture.estimator import Mixture
-from jaxmix._model.arrays import is_traced
-from jaxmix._model.columns import penalty_strength, to_numbers, whole_number
+from jaxmix._model.arrays import Array, is_traced
+from jaxmix._model.columns import Column, penalty_strength, to_numbers, whole_number
 from jaxmix._model.constraints import UNIT, Block, Params, Space
 from jaxmix._model.families.base import Family, check_family
 from jaxmix._model.families.settings import kept
@@ -22,14 +22,14 @@ def configure(
     n_components: int,
     *,
     shared: Iterable[str] = (),
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Column | None] | None = None,
     cure: bool = False,
     zero_inflated: bool = False,
     init: Any = None,
     n_init: int | None = None,
     seed: int = 0,
     solver: str = "newton",
-    penalty: Any = 0.0,
+    penalty: Array | float | None = 0.0,
 ) -> Mixture:
     """The estimator for the options of `jaxmix.fit`."""
     family = kept(check_family(family))
@@ -71,7 +71,7 @@ def configure(
     return Mixture(held, starts, *search, family, space, check_solver(solver), penalty)
 
 
-def check_params(family: Family, params: Any) -> Params:
+def check_params(family: Family, params: object) -> Params:
     """A full set of mixture parameters as arrays, checked as far as they are concrete."""
     check_family(family)
     names = ["weight", *family.constraints]
@@ -97,7 +97,7 @@ def _check_names(option: str, names: Iterable[str], known: list[str]) -> None:
             raise ValueError(f"{option} names {name!r}, but the choices are {known}")
 
 
-def _entries(option: str, block: Block, given: Any) -> tuple[Any, tuple[int, ...]]:
+def _entries(option: str, block: Block, given: Any) -> tuple[Array, tuple[int, ...]]:
     """An array with NaN for each None, and the positions that were given."""
     [size], subject = block.shape, f"{option}[{block.name!r}]"
     if given is None:

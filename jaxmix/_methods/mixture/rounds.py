@@ -3,7 +3,7 @@
 Arrays have a row for each data set in the round, and a column for each of its starts.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -118,7 +118,7 @@ class Round(NamedTuple):
         is_broad = self.made & (is_broad | (standing.is_smooth | (standing.n_starts == 0))[:, None])
         wanted = join([standing.is_sound[:, None] & is_broad.any(-1, keepdims=True), is_broad], 1)
         points, order = join([standing.best.peak.x[:, None], starts], 1), np.arange(wanted.shape[1])
-        goals: dict[str, Any] = {"owner": self.owner[:, :1], "done": ~wanted}
+        goals: dict[str, Array | float] = {"owner": self.owner[:, :1], "done": ~wanted}
         goals |= {"tolerance": _ROUGH_GAIN, "patience": _ROUGH_PASSES}
         limits = np.full(starts.shape[-1], _ROUGH_REACH)
         rough = thin.climb(points, np.where(order == 0, CONFIDENT, CAUTIOUS), limits, **goals)

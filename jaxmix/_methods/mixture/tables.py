@@ -66,7 +66,7 @@ class Tables:
             thin.objective = dataclasses.replace(self.model, table=table).objective(self.route)
         return thin
 
-    def each(self, function: Callable[..., Result], sets: object, *jobs: Any) -> Result:
+    def each(self, function: Callable[..., Result], sets: object, *jobs: object) -> Result:
         """`side_by_side` for work that reads the rows once, which a CPU leaves to NumPy."""
         route = self.route if self.route.is_wide else Route()
         return side_by_side(function, sets, jobs, route, self.model.evaluations)
@@ -84,7 +84,13 @@ class Tables:
         found = update(flat[0], lambda jobs: self.each(function, sets, *jobs), *flat[1:])
         return _in_a_table(found, wanted.shape)
 
-    def climb(self, starts: Array, damping: Any, limits: Any = None, **goals: Any) -> Peak:
+    def climb(
+        self,
+        starts: Array,
+        damping: Array | float,
+        limits: Array | float | None = None,
+        **goals: Array | float,
+    ) -> Peak:
         """The engine's `climb` for a round's starts."""
         objective = self.objective if limits is None else self.objective._replace(limits=limits)
         peaks = climb(objective, _in_a_list(begin(starts, damping, **goals)), self.route)

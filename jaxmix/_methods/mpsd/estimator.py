@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,15 @@ from jaxmix._model.distribution import draw
 from jaxmix._model.families.base import support_faults
 from jaxmix._model.families.series import Series
 from jaxmix._model.numerics import epsilon
-from jaxmix._model.sample import Sample, as_sample, check, faults, frequencies, replace
+from jaxmix._model.sample import (
+    Observations,
+    Sample,
+    as_sample,
+    check,
+    faults,
+    frequencies,
+    replace,
+)
 from jaxmix._model.status import Status
 from jaxmix._model.table import Rows, merge_traced, tabulate, trace_table
 
@@ -72,7 +80,7 @@ class _Choice(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Split(SampleEstimator, Profiled):
+class Split(SampleEstimator[Inputs], Profiled[Sample, Inputs]):
     """The best assignment of counts to populations, of known `sizes` or of any."""
 
     sizes: Array | None
@@ -89,7 +97,7 @@ class Split(SampleEstimator, Profiled):
         held = () if self.sizes is None else tuple(range(k))
         return Space((Block("weight", (k,), UNIT, True, held=held), Block(name, (k,), bounds)))
 
-    def convert(self, data: Any) -> Sample:
+    def convert(self, data: Observations) -> Sample:
         sample = as_sample(data)
         if any(part is not None for part in (sample.upper, sample.labels, sample.truncation)):
             raise ValueError(

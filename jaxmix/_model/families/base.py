@@ -1,12 +1,11 @@
 """`Family`: what the engine needs to know about a component distribution."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxmix._model.arrays import namespace
+from jaxmix._model.arrays import Flag, namespace
 from jaxmix._model.columns import Fault
 from jaxmix._model.constraints import REAL, Bounds, Params
 from jaxmix._model.families.settings import Configurable
@@ -98,7 +97,7 @@ def spread_of(family: Family) -> str:
     return list(family.constraints)[-1]
 
 
-def check_family(family: Any) -> Family:
+def check_family(family: object) -> Family:
     """Return `family`, or say what is wrong with it."""
     if not isinstance(family, Family):
         raise TypeError(f"family must be an instance such as jaxmix.Normal(), not {family!r}")
@@ -111,7 +110,7 @@ def support_faults(family: Family, sample: Sample) -> Iterator[Fault]:
     """The rules that a family puts on a sample's rows."""
     low, high = family.support
     x, upper = sample.lower, upper_ends(sample)
-    used: Any = True if sample.weights is None else sample.weights != 0
+    used: Flag = True if sample.weights is None else sample.weights != 0
     exact = used if sample.upper is None else used & (x == upper)
     outside = f"is outside the support of {family!r}, {low:g} to {high:g}; remove or correct it"
     if family.support != REAL:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmix._model.columns import Column
 from jaxmix._model.constraints import POSITIVE, UNIT, Bounds, Params
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.series import Series
@@ -49,7 +49,7 @@ class Poisson(Series):
     def variance(self, params: Params) -> Array:
         return self._theta(params)
 
-    def inverse_mean(self, mean: Any) -> Array:
+    def inverse_mean(self, mean: Column) -> Array:
         return as_float(mean)
 
     def _log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ class GeneralizedNegativeBinomial(Series):
         theta = self._theta(params)
         return self.n * theta * (1 - theta) / (1 - self.beta * theta) ** 3
 
-    def inverse_mean(self, mean: Any) -> Array:
+    def inverse_mean(self, mean: Column) -> Array:
         return as_float(mean) / (self.n + self.beta * as_float(mean))
 
     def __repr__(self) -> str:
@@ -144,7 +144,7 @@ class NegativeBinomial(Series):
     def variance(self, params: Params) -> Array:
         return params["mean"] + params["mean"] ** 2 / self._size(params)
 
-    def inverse_mean(self, mean: Any) -> Array:
+    def inverse_mean(self, mean: Column) -> Array:
         return as_float(mean)
 
     def start(self, mean: Array, variance: Array) -> Params:
@@ -193,7 +193,7 @@ class GeneralizedPoisson(Series):
     def variance(self, params: Params) -> Array:
         return self.mean(params) / (1 - self._lambda2(params) * params["theta"]) ** 2
 
-    def inverse_mean(self, mean: Any) -> Array:
+    def inverse_mean(self, mean: Column) -> Array:
         return as_float(mean) / (self.lambda1 + self._lambda2({}) * as_float(mean))
 
     def start(self, mean: Array, variance: Array) -> Params:
@@ -289,7 +289,7 @@ def _overdispersion(mean: Array, variance: Array) -> Array:
     return jnp.maximum(variance / mean - 1, 0.25)
 
 
-def _positive(name: str, value: Any, *, zero: bool = False) -> float:
+def _positive(name: str, value: float, *, zero: bool = False) -> float:
     valid = isinstance(value, Real) and math.isfinite(value) and float(value) >= 0
     if not valid or (value == 0 and not zero):
         kind = "a number that is not negative" if zero else "a positive number"

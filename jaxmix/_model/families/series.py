@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmix._model.columns import Column
 from jaxmix._model.constraints import POSITIVE, Bounds, Params, constrain
 from jaxmix._model.families.base import Family, defines
 from jaxmix._model.families.settings import derived
@@ -40,7 +40,7 @@ class Series(Family):
         theta = self._theta(params)
         return _slope(lambda t: self.mean(self._named(t)), theta) / _slope(self.log_g, theta)
 
-    def inverse_mean(self, mean: Any) -> Array:
+    def inverse_mean(self, mean: Column) -> Array:
         """The parameter that gives `mean`; near the end of its range if none does."""
         [bounds], (low, high) = self.constraints.values(), self.support
         mean = as_float(mean)

@@ -50,7 +50,7 @@ class _Derived:
     def __init__(self, compute: Callable[[Any], Any]) -> None:
         self.compute = compute
 
-    def __get__(self, instance: Any, owner: type) -> Any:
+    def __get__(self, instance: object, owner: type) -> object:
         return self if instance is None else self.compute(instance)
 
 
@@ -96,21 +96,21 @@ class Seal:
         self.survey: _Survey | None = None
         _compare_sealed_by_settings(kind)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Seal, (self.kind,)  # a digest holds addresses, which mean nothing elsewhere
 
 
 class _Survey:
     """A digest of everything that a value holds, with the parts that a copy must treat apart."""
 
-    def __init__(self, value: Any) -> None:
-        self.shared: list[Any] = []  # not to be copied
+    def __init__(self, value: object) -> None:
+        self.shared: list[object] = []  # not to be copied
         self.parts: list[Configurable] = []
         self.closures: list[types.FunctionType] = []
-        self._seen: dict[int, tuple[Any, str]] = {}  # holds each item, so that no id is reused
+        self._seen: dict[int, tuple[object, str]] = {}  # holds each item, so that no id is reused
         self.digest = self._digest(value)
 
-    def _digest(self, value: Any) -> str:
+    def _digest(self, value: object) -> str:
         if isinstance(value, float) and value.is_integer():
             value = int(value)
         if value is None or type(value) in (bool, int, float, complex, str, bytes):
@@ -125,7 +125,7 @@ class _Survey:
             self._seen[id(value)] = value, hashlib.sha256(text.encode()).hexdigest()
         return self._seen[id(value)][1]
 
-    def _contents(self, value: Any) -> list[Any]:
+    def _contents(self, value: Any) -> list[object]:
         """What tells this value from others; a TypeError if nothing but its identity does."""
         kind = type(value)
         if isinstance(value, type | types.ModuleType) or kind is object:
@@ -163,7 +163,7 @@ class _Survey:
         return [kind, *_pickled_parts(value)]
 
 
-def _survey(value: Any) -> _Survey:
+def _survey(value: object) -> _Survey:
     seal = vars(value).get(_SEAL)
     if seal is None:
         return _Survey(value)
@@ -172,11 +172,11 @@ def _survey(value: Any) -> _Survey:
     return seal.survey
 
 
-def _settings(value: Configurable) -> dict[str, Any]:
+def _settings(value: Configurable) -> dict[str, object]:
     return _class_settings(type(value)) | own_settings(value)
 
 
-def own_settings(value: Configurable) -> dict[str, Any]:
+def own_settings(value: Configurable) -> dict[str, object]:
     """An instance's attributes, those in slots too."""
     slots = {
         name: getattr(value, name)
@@ -186,7 +186,7 @@ def own_settings(value: Configurable) -> dict[str, Any]:
     return slots | {name: item for name, item in vars(value).items() if name != _SEAL}
 
 
-def _class_settings(kind: type) -> dict[str, Any]:
+def _class_settings(kind: type) -> dict[str, object]:
     """The plain values in the body of a user's class."""
     ours = _members(next(k for k in kind.__mro__ if k.__module__.startswith("jaxmix.")))
     return {
@@ -196,12 +196,12 @@ def _class_settings(kind: type) -> dict[str, Any]:
     }
 
 
-def _derived_settings(value: Configurable) -> dict[str, Any]:
+def _derived_settings(value: Configurable) -> dict[str, object]:
     members = _members(type(value)).items()
     return {name: getattr(value, name) for name, member in members if isinstance(member, _Derived)}
 
 
-def _members(kind: type) -> dict[str, Any]:
+def _members(kind: type) -> dict[str, object]:
     """What a class defines or inherits, apart from Python's own bookkeeping."""
     return {
         name: member
@@ -211,7 +211,7 @@ def _members(kind: type) -> dict[str, Any]:
     }
 
 
-def _home(value: Any) -> str | None:
+def _home(value: object) -> str | None:
     """The module in which `pickle` would find this function by its name, if there is one."""
     module, name = (getattr(value, key, None) for key in ("__module__", "__name__"))
     if not (callable(value) and isinstance(module, str) and isinstance(name, str)):
@@ -227,7 +227,7 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _pickled_parts(value: Any) -> list[Any]:
+def _pickled_parts(value: object) -> list[object]:
     """An object's state, as it would give it to `pickle`."""
     try:
         parts = value.__reduce_ex__(4)
@@ -258,11 +258,11 @@ def _compare_sealed_by_settings(kind: Any) -> None:
     if usual or hasattr(own_eq, _SEAL) and hasattr(own_hash, _SEAL):
         return
 
-    def equals(self: Any, other: Any) -> bool:
+    def equals(self: Any, other: object) -> bool:
         both = _SEAL in vars(self) and _SEAL in getattr(other, "__dict__", ())
         return Configurable.__eq__(self, other) if both else own_eq(self, other)
 
-    def hashed(self: Any) -> int:
+    def hashed(self: object) -> int:
         return hash(type(self)) if _SEAL in vars(self) or own_hash is None else own_hash(self)
 
     vars(equals)[_SEAL] = vars(hashed)[_SEAL] = True

@@ -24,7 +24,7 @@ def needs_sum(family: Family) -> bool:
     return family.discrete and not defines(family, "log_cdf")
 
 
-def find_reach(family: Family, ends: Any) -> int:
+def find_reach(family: Family, ends: object) -> int:
     """A round bound on the finite interval ends in the pytree `ends`; 0 if none is needed."""
     if not (needs_sum(family) and jax.tree.leaves(ends)):
         return 0
