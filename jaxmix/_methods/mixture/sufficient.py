@@ -107,7 +107,7 @@ def _posterior(terms: list[Array]) -> tuple[Array, list[Array]]:
         gap = terms[1] - terms[0]
         odds = jnp.exp(jnp.minimum(gap, _LARGEST_EXPONENT))
         first = 1 / (1 + odds)
-        shares = [first, odds * first]
+        shares: list[Array] = [first, odds * first]
         return top - _log_between(2 * jnp.maximum(*shares), 2) + math.log(2), shares
     ratios = [jnp.exp(term - top) for term in terms]
     total = functools.reduce(jnp.add, ratios)
