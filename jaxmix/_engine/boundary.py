@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmix._engine.estimator import Estimate, Estimator, signature, solve_traced
+from jaxmix._engine.estimator import Estimate, Estimator, signature
 from jaxmix._engine.route import demand, host
 from jaxmix._model import sharding
 from jaxmix._model.arrays import is_traced, stacked, take
@@ -28,7 +28,7 @@ def run(estimator: Estimator, data: object) -> Estimate:
     if is_traced((estimator, data)):
         _note_precision()
         with usual_arithmetic():
-            return sharding.call(lambda e, data: solve_traced(e, e.trace(data)), estimator, data)
+            return sharding.call(lambda e, data: _solve_traced(e, e.trace(data)), estimator, data)
     with host():
         inputs = stacked(estimator.prepare(data))
         estimates = estimator.solve_many(inputs, demand(kind_of(estimator, signature(inputs)), 1))
@@ -64,6 +64,11 @@ def warn_of_slips(estimator: Estimator, data: object) -> None:
     """Warn of each likely mistake in one concrete data set."""
     for message in slips_in(estimator, data):
         warn(message)
+
+
+@jax.jit
+def _solve_traced(estimator: Estimator, inputs: object) -> Estimate:
+    return estimator.solve(sharding.varying(inputs), True)
 
 
 def _widen(leaf: Any) -> object:

@@ -5,6 +5,7 @@ apply, and inference is written once against them.
 """
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -16,7 +17,6 @@ from jaxmix._engine.likelihood import Autodiff, Likelihood, Surface
 from jaxmix._engine.route import WORTH_COMPILING, Demand
 from jaxmix._model.arrays import Array, Flag, diagonal, namespace, select
 from jaxmix._model.constraints import Params, Space, flatten
-from jaxmix._model.sharding import varying
 from jaxmix._model.status import UNSOLVED, Status
 
 DataT = TypeVar("DataT")  # one data set of a method, once converted
@@ -148,12 +148,8 @@ class Resampled(Estimator[DataT, InputsT]):
 
     def influence(self, estimate: Estimate, data: DataT) -> Array:
         """The derivative of the flattened parameters in the weight of each row, on the host."""
-        again = self.restart(estimate.params)
-
-        def refit(weights: Array) -> Array:
-            return flatten(solve_traced(again, again.trace(again.reweight(data, weights))).params)
-
-        return jax.jacrev(refit)(np.asarray(self.frequencies(data), float))
+        weights = np.asarray(self.frequencies(data), float)
+        return _influence(self.restart(estimate.params), data, weights)
 
 
 class Profiled(Estimator[DataT, InputsT]):
@@ -177,9 +173,10 @@ class Exchangeable(Estimator[DataT, InputsT]):
 
 
 @jax.jit
-def solve_traced(estimator: Estimator[DataT, InputsT], inputs: InputsT) -> Estimate:
-    """`solve` under a JAX transformation."""
-    return estimator.solve(varying(inputs), True)
+@functools.partial(jax.jacrev, argnums=2)
+def _influence(estimator: Resampled, data: object, weights: Array) -> Array:
+    inputs = estimator.trace(estimator.reweight(data, weights))
+    return flatten(estimator.solve(inputs, True).params)
 
 
 def _solve(estimator: Estimator[DataT, InputsT], inputs: InputsT) -> Estimate:

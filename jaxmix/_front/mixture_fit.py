@@ -17,7 +17,7 @@ from jaxmix._inference import delta, profile
 from jaxmix._inference.bootstrap import percentiles
 from jaxmix._inference.goodness import ChiSquare, chi_square
 from jaxmix._methods.base import SampleEstimator
-from jaxmix._model import curves, distribution
+from jaxmix._model import curves, distribution, draws
 from jaxmix._model.arrays import Array, is_traced, namespace, portable, select
 from jaxmix._model.columns import Column, Fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
@@ -70,7 +70,7 @@ class MixtureFit(Fit):
         return self._curve("sf", x)
 
     def hazard(self, x: Column) -> Array:
-        """The density over P(X >= x)."""
+        """The density over P(X >= x); NaN where that is zero, or too small to divide by."""
         return self._curve("hazard", x)
 
     def quantile(self, p: Column) -> Array:
@@ -173,7 +173,7 @@ class MixtureFit(Fit):
         weight = params["weight"] / params["weight"].sum()
         source = rng.choice(weight.size, size, p=weight)
         with host():
-            return distribution.draw(self._family, params, source, rng.random(size).clip(1e-300))
+            return draws.draw(self._family, params, source, rng.random(size).clip(1e-300))
 
     def goodness_of_fit(self, edges: Column | None = None, *, min_expected: float = 5) -> ChiSquare:
         """Observed against expected counts, with Pearson's chi-square test.

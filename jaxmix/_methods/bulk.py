@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import draw, has_point_mass, log_curve, log_terms
+from jaxmix._model.distribution import has_point_mass, log_curve, log_terms
+from jaxmix._model.draws import draw
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.table import Rows

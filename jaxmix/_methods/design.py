@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import draw, has_point_mass, holds_point_mass, log_terms
+from jaxmix._model.distribution import has_point_mass, holds_point_mass, log_terms
+from jaxmix._model.draws import draw
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.sample import Sample, frequencies, replace, upper_ends

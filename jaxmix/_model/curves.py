@@ -9,7 +9,7 @@ from jaxmix._model.constraints import Params, link_slope
 from jaxmix._model.distribution import curve_terms, log_curve, mix, quantile
 from jaxmix._model.families.base import Family
 from jaxmix._model.kernels import Side
-from jaxmix._model.numerics import LOG_ZERO, capped_exp
+from jaxmix._model.numerics import LOG_ZERO, capped_exp, epsilon
 
 # The log of each curve, as the signed log probabilities of sides of a point.
 _SIDES: dict[str, list[tuple[Side, int]]] = {
@@ -19,6 +19,7 @@ _SIDES: dict[str, list[tuple[Side, int]]] = {
     "hazard": [("at", 1), ("above", -1)],
     "odds": [("below", 1), ("above", -1)],
 }
+_LEAST_PRECISION = 1e-4  # of a hazard; farther out in the tail it is NaN
 
 
 class LogCurve(NamedTuple):
@@ -42,6 +43,8 @@ class LogCurve(NamedTuple):
             else:
                 unreached = xp.isfinite(at) & (xp.minimum(at, self.family.support[1]) > self.reach)
                 value = xp.where(unreached & (self.reach > 0), np.nan, xp.minimum(value, 0.0))
+            if self.name == "hazard" and side == "above":  # the difference would have no digits
+                value = xp.where(value * epsilon() < -_LEAST_PRECISION, np.nan, value)
             total = total + sign * value
         return total
 

@@ -12,7 +12,8 @@ from typing import BinaryIO
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A stream whose content replaces the file at `path` only once it is complete."""
-    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device
+    is_special = os.path.exists(path) and not os.path.isfile(path)  # such as a pipe
+    if is_special or not os.path.basename(path):  # for a folder, `open` gives the error
         with open(path, "wb") as stream:
             yield stream
         return
@@ -29,4 +30,5 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     except OSError as error:  # name the user's file, and not the draft
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()

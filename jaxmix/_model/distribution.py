@@ -5,15 +5,13 @@ family, and a cured fraction, which never fails, for a continuous one. Parameter
 share leading axes, and may be NumPy's or JAX's.
 """
 
-import math
-
 import jax
 import numpy as np
 
 from jaxmix._model.arrays import Array, constant, dot, namespace, softmax
 from jaxmix._model.constraints import Params
-from jaxmix._model.families.base import Family
-from jaxmix._model.families.tails import into_support, quantiles, spread_over
+from jaxmix._model.families.base import Family, defines
+from jaxmix._model.families.tails import into_support, spread_over
 from jaxmix._model.kernels import LogProbs, Side, family_terms, for_each, side_terms
 from jaxmix._model.numerics import LOG_ZERO, capped_exp, find_root
 from jaxmix._model.table import Rows, Table
@@ -115,6 +113,7 @@ def quantile(family: Family, params: Params, p: Array, reach: int) -> Array:
         low = 0.0 if has_point_mass(params) else low
         bottom, top = xp.full(p.shape, low - 0.5), min(high, reach or 2.0**50) + 0.5
         x = xp.round(find_root(lambda x: excess(xp.floor(x)) + 1e-14, bottom, top))
+        x = xp.where(x == 0, 0.0, x)  # and not -0.0
     else:
         u = find_root(lambda u: excess(spread_over(family, u)), xp.full(p.shape, -80.0), 80.0)
         x = spread_over(family, u)
@@ -139,14 +138,17 @@ def mean_variance(family: Family, params: Params) -> tuple[Array, Array]:
     return mean + beyond, weight @ (variances + (means - mean) ** 2) + beyond
 
 
-def draw(family: Family, params: Params, source: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """On the host, the quantile `p[i]` of the component `source[i]`."""
-    values, own = np.full(p.shape, 0.0 if family.discrete else math.inf), components(params)
-    for j in range(len(params["weight"]) - has_point_mass(params)):
-        chosen = source == j
-        if chosen.any():
-            values[chosen] = quantiles(family, {n: v[j] for n, v in own.items()}, p[chosen])
-    return values
+def mean_and_sd(family: Family, params: Params) -> tuple[Array, Array]:
+    """For `for_each`. A family without them gives its first parameter, and zero."""
+    mean = params[next(iter(family.constraints))]
+    xp = namespace(mean)
+    sd = xp.zeros_like(mean)
+    try:
+        mean = family.mean(params) + sd
+        sd += xp.sqrt(family.variance(params)) if defines(family, "variance") else 0.0
+    except NotImplementedError:
+        pass
+    return mean, sd
 
 
 def _moments(family: Family, params: Params) -> tuple[Array, Array]:

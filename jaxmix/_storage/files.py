@@ -5,7 +5,6 @@ import json
 import os
 import zipfile
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,15 @@ from jaxmix._storage import content
 
 _MANIFEST = "fit.json"
 _PICKLE = b"\x80"  # how every binary pickle starts
-_DAMAGE = zipfile.BadZipFile, zlib.error, json.JSONDecodeError, EOFError, LookupError, TypeError
+# What the readers of zip, JSON and our own content raise on bytes that are not what they expect.
+_DAMAGE = zipfile.BadZipFile, zlib.error, json.JSONDecodeError, UnicodeError, EOFError, OSError
+_NONSENSE = LookupError, TypeError, RuntimeError
 
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
     """Write a fit whole, or leave whatever was at `path` as it was."""
     manifest, arrays = content.write(fit, _describe)
-    with replacing(Path(path).expanduser()) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(os.path.expanduser(path)) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest), zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -41,7 +42,7 @@ def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Any:
         family: The fit's family, if it is your own or a `PowerSeries`, since a file holds no
             code. It is checked against a few log densities that were stored.
     """
-    with open(Path(path).expanduser(), "rb") as file:
+    with open(os.path.expanduser(path), "rb") as file:
         if file.read(1) == _PICKLE:
             raise ValueError(f"{path} is a pickle; if you trust it, open it with pickle.load")
         try:
@@ -54,7 +55,7 @@ def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Any:
                     if name != _MANIFEST
                 }
             fit = content.read(manifest, arrays, functools.partial(_supply, family))
-        except _DAMAGE as error:
+        except (*_DAMAGE, *_NONSENSE) as error:
             raise ValueError(f"{path} is damaged, or is not a fit that jaxmix saved") from error
     stored = getattr(fit._estimator, "family", None)
     if family is not None and stored != sealed(check_family(family)):

@@ -52,7 +52,11 @@ def test_nor_do_lives_and_counts(family):
     jm.fit(family, data(200), 2)
     with compilations() as count:
         fit = jm.fit(family, data(70), 1, **{"zero_inflated" if family.discrete else "cure": True})
-        fit.confint(method="profile"), fit.bootstrap(30), jm.fit(family, data(900), 3)
+        (
+            fit.confint(method="profile"),
+            fit.bootstrap(30, parametric=True),
+            jm.fit(family, data(900), 3),
+        )
     assert count == []
 
 

@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln
 from scipy import optimize, special, stats
 
 import jaxmix as jm
+from jaxmix._model import draws
 from jaxmix._model.families import tails
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -290,12 +291,12 @@ def test_moments_and_quantiles_against_scipy(case):
         )
         assert family.mean(params) == pytest.approx(law.mean(), rel=1e-10)
         assert family.variance(params) == pytest.approx(law.var(), rel=1e-10)
-        assert tails.quantiles(family, params, p) == pytest.approx(law.ppf(p), rel=1e-10)
+        assert draws.quantiles(family, params, p) == pytest.approx(law.ppf(p), rel=1e-10)
 
 
 def test_quantiles_of_huge_counts():
     p = np.array([0.01, 0.6])
-    found = tails.quantiles(jm.Binomial(2**32), {"prob": np.float64(1 - 2**-30)}, p)
+    found = draws.quantiles(jm.Binomial(2**32), {"prob": np.float64(1 - 2**-30)}, p)
     assert found.tolist() == (2**32 - stats.poisson.ppf(1 - p, 4)).tolist()
 
 

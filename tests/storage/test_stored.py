@@ -148,6 +148,27 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
 
 
+def test_a_bad_path_is_named_in_the_error(tmp_path):
+    fit = jm.fit(jm.Normal(), B, 1)
+    fit.save(tmp_path / "file")
+    for path in ("file/fit", "folder/", "folder/fit"):
+        with pytest.raises(OSError, match=f"{path}'"):
+            fit.save(f"{tmp_path}/{path}")
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_no_damaged_byte_gives_another_error_or_another_fit(tmp_path):
+    fit, path = jm.fit(jm.Normal(), B[:10], 1), tmp_path / "fit"
+    fit.save(path)
+    whole = path.read_bytes()
+    for place in range(len(whole) - 1500, len(whole), 3):  # the archive's directory
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :])
+        try:
+            assert_same(jm.load(path), fit)
+        except ValueError as error:
+            assert "damaged" in str(error)
+
+
 def test_files_that_cannot_be_opened_say_why(tmp_path):
     fit, path = jm.fit(jm.Normal(), B, 2), tmp_path / "fit"
     fit.save(path)

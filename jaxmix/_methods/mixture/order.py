@@ -1,11 +1,11 @@
 """The order in which a fit lists its components. Arrays have a first axis of fits."""
 
-import jax
 import numpy as np
 
 from jaxmix._model.arrays import Array, namespace
 from jaxmix._model.constraints import Params, Space
-from jaxmix._model.families.base import Family, defines, spread_of
+from jaxmix._model.distribution import mean_and_sd
+from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.kernels import for_each
 from jaxmix._model.table import Table
 
@@ -29,7 +29,7 @@ def by_mean(family: Family, params: Params, free: Array) -> Array:
     """Positions by mean, then by spread, for the `free` components; any point mass stays last."""
     xp, (fits, k) = namespace(params["weight"]), free.shape
     own = {name: params[name].ravel() for name in family.constraints}
-    mean, sd = (a.reshape(fits, 1, k) for a in for_each(_mean_and_sd, family, own))
+    mean, sd = (a.reshape(fits, 1, k) for a in for_each(mean_and_sd, family, own))
     tied = abs(mean - mean.mT) < _TIED * xp.minimum(sd, sd.mT)
     after, earlier = xp.where(tied, sd < sd.mT, mean < mean.mT), np.tri(k, k, -1, dtype=bool)
     after |= ~after.mT & earlier  # equals keep their order
@@ -48,15 +48,3 @@ def reordered(params: Params, order: Array) -> Params:
         return namespace(value, order).take_along_axis(value, places, -1)
 
     return {name: move(value) for name, value in params.items()}
-
-
-def _mean_and_sd(family: Family, params: Params) -> tuple[jax.Array, jax.Array]:
-    mean = params[next(iter(family.constraints))]
-    xp = namespace(mean)
-    sd = xp.zeros_like(mean)
-    try:
-        mean = family.mean(params) + sd
-        sd += xp.sqrt(family.variance(params)) if defines(family, "variance") else 0.0
-    except NotImplementedError:
-        pass
-    return mean, sd

@@ -22,7 +22,7 @@ from jaxmix._methods.mpsd.sizes import overlap
 from jaxmix._model.arrays import Array, constant, namespace, take
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import UNIT, Block, Params, Space, flatten
-from jaxmix._model.distribution import draw
+from jaxmix._model.draws import draw
 from jaxmix._model.families.base import support_faults
 from jaxmix._model.families.series import Series
 from jaxmix._model.numerics import epsilon

@@ -1,6 +1,5 @@
-"""Tail and interval probabilities, and quantiles, for any family."""
+"""Tail and interval probabilities for any family."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +10,7 @@ from jax import Array, lax
 from jaxmix._model.arrays import is_traced, namespace
 from jaxmix._model.constraints import Params, constrain
 from jaxmix._model.families.base import Family, defines
-from jaxmix._model.families.series import Series
-from jaxmix._model.numerics import LOG_ZERO, as_float, epsilon, find_root, log1mexp, smallest
+from jaxmix._model.numerics import LOG_ZERO, as_float, epsilon, log1mexp, smallest
 
 # Count families without a closed CDF sum their probabilities; these bound the length of the sum.
 MAX_REACH = 2**20
@@ -89,44 +87,7 @@ def log_interval(family: Family, params: Params, lower: Array, upper: Array, rea
     return whole + log1mexp(jnp.where(left, cdf[..., :n], sf[..., n:]) - whole)
 
 
-def quantiles(family: Family, params: Params, p: np.ndarray) -> np.ndarray:
-    """Quantiles of one component, on the host."""
-    if defines(family, "_quantile"):
-        return family._quantile(params, p)
-    if not family.discrete:
-        padded = np.resize(p, 1 << max(p.size - 1, 255).bit_length())
-        return np.asarray(_invert_cdf(family, params, padded))[: p.size]
-    size = 256
-    while True:
-        counts, chances = map(np.asarray, _probabilities(family, size, params))
-        total = np.cumsum(chances)
-        if total[-1] >= min(p.max(initial=0.0), 1 - 1e-12):
-            return counts[np.searchsorted(total, np.minimum(p, total[-1]))]
-        size *= 8
-        if size > 16 * MAX_REACH:
-            raise ValueError(f"{family!r} spreads over too many counts to draw from")
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _probabilities(family: Family, size: int, params: Params) -> tuple[Array, Array]:
-    """The first `size` counts that are not all but impossible, and their probabilities."""
-    first = as_float(family.support[0])
-    if isinstance(family, Series) and defines(family, "variance"):
-        empty = family.mean(params) - 12 * jnp.sqrt(family.variance(params)) - 40
-        first = jnp.fmax(first, jnp.floor(empty))
-    counts = first + jnp.arange(size)
-    return counts, jnp.exp(log_density(family, params, counts))
-
-
-@partial(jax.jit, static_argnums=0)
-def _invert_cdf(family: Family, params: Params, p: Array) -> Array:
-    def excess(u: Array) -> Array:
-        return jnp.exp(log_tails(family, params, spread_over(family, u), 0)[0]) - p
-
-    return spread_over(family, find_root(excess, jnp.full(p.shape, -80.0), 80.0))
-
-
-def spread_over(family: Family, u: Array) -> Array:
+def spread_over(family: Family, u: Any) -> Any:
     """Map (-80, 80) onto every magnitude of a continuous support, for bisection."""
     unbounded = np.isinf(family.support).all()
     return 1e-15 * namespace(u).sinh(u) if unbounded else constrain(u, family.support)

@@ -269,3 +269,9 @@ def test_rate_at_zero(family, least):
 def test_outside_the_support(family, data, message):
     with pytest.raises(ValueError, match=message):
         jm.fit(family, data, 2)
+
+
+def test_a_hazard_too_far_out_to_compute_is_nan():
+    fit = jm.fit(jm.Normal(), B, 1)
+    x, mean, sd = np.array([1e5, 1e9, 1e200, np.inf]), fit.params["mean"], fit.params["sd"]
+    np.testing.assert_allclose(fit.hazard(x), [((x[:1] - mean) / sd**2)[0], *[np.nan] * 3], 1e-4)
