@@ -143,8 +143,8 @@ def _clump(family: Family, move: _Move) -> Array:
     points, choices, number = move.points, move.choices, move.number[:, None]
     xp, weights, rows = namespace(move.terms), points.weights, np.arange(points.x.shape[-1])
     count = (weights > 0).sum(-1, keepdims=True)
-    # From the fewest rows that give a spread, up to half of them, evenly on a log scale.
-    shortest = 1.0 if family.discrete else 3.0
+    # From the fewest rows that give a spread, if there is one, up to half, evenly on a log scale.
+    shortest = 3.0 if _free_spread(family) else 1.0
     length = xp.round(shortest * xp.maximum(0.5 * count / shortest, 1.0) ** choices.parent)
     is_scan = (number % 4 == 1) & (number < _LAST_SCAN) & (count > _MANY_ROWS)
     length = xp.where(is_scan, xp.asarray(SHORT_RUNS)[(number // 4 - 1) % len(SHORT_RUNS)], length)
