@@ -66,12 +66,12 @@ def test_wide_lanes_waste_little_and_give_the_same_fits(accelerator):
 
 
 def test_lanes_keep_within_the_budget_of_memory(accelerator, monkeypatch):
-    monkeypatch.setattr(route, "MEMORY_BUDGET", 2**18)
+    monkeypatch.setattr(route, "MEMORY_BUDGET", 2**17)
     jm.fit_many(jm.Normal(), easy_and_hard(64, 100), 1, n_init=1, devices=jax.devices())
     widest = max((call["args"] for call in accelerator), key=lambda args: args[-1])
     with route.host():
         used = climb._refilling.lower(*widest).compile().memory_analysis().temp_size_in_bytes
-    assert 1 < widest[-1] < 32 and used <= 2**18
+    assert 1 < widest[-1] < 32 and used <= 2**17
 
 
 def test_a_method_that_solves_one_set_at_a_time_is_mapped_wide(accelerator):
