@@ -51,8 +51,10 @@ def side_by_side(
             whole = start + lanes <= count
             part = slice(start, start + lanes) if whole else np.arange(start, start + lanes) % count
             with jax.default_device(route.device):
-                results.append(jax.tree.map(np.asarray, program(*inputs(part))))
-    return take(join(results), slice(count))
+                results.append(program(*inputs(part)))
+            # A CPU runs one call while the next is prepared; an accelerator has its other thread.
+            jax.block_until_ready(results[-1:] if route.is_wide else results[-2:-1])
+    return take(join(jax.tree.map(np.asarray, results)), slice(count))
 
 
 def one_by_one(

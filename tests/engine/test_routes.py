@@ -115,3 +115,7 @@ def test_a_subclass_that_changes_the_density_takes_no_short_cut_of_its_parent():
     [fit] = jm.fit_many(Logistic(), [x], 1, devices=jax.devices())
     found = [fit.params["mean"][0], fit.params["sd"][0]]
     np.testing.assert_allclose(found, stats.logistic.fit(x), atol=1e-6)
+
+
+def test_a_long_sample_of_distinct_components_needs_few_starts():
+    assert jm.fit(jm.Normal(), two_normals(300_000), 2).n_starts < 10

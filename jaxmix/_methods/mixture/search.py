@@ -19,6 +19,7 @@ from jaxmix._model.arrays import Array, diagonal, namespace, put, repeat, take, 
 # same peak, so a long round learns slowly; a short one waits as long for its slowest ascent.
 _SHORTEST_ROUND, _LONGEST_ROUND = 24, 128
 _FEWEST_ROUNDS = 5  # among which a given number of starts is shared, where there are enough
+_MOST_ON_THIN_ROWS = 4096  # observations; with many more, thinning itself would look like misfit
 _ROUND_NUMBERS = 2**24  # that the ascents of one round may hold
 
 
@@ -121,7 +122,11 @@ class Search(NamedTuple):
         return ranking.is_smooth(standing, self.tables.one_component[sets], clump)
 
     def _misfit(self, jobs: tuple[Array, Array]) -> Array:
-        return (self.tables.thin or self.tables).misfit(*jobs)
+        if (thin := self.tables.thin) is None:
+            return self.tables.misfit(*jobs)
+        are_few = thin.model.table.n_obs[jobs[0]] <= _MOST_ON_THIN_ROWS
+        found = update(are_few, lambda jobs: thin.misfit(*jobs), jobs, np.zeros(len(are_few)))
+        return update(~are_few, lambda jobs: self.tables.misfit(*jobs), jobs, found)
 
 
 def _vagueness(peak: Peak) -> Array:
