@@ -41,7 +41,8 @@ def side_by_side(
         return function(*inputs(slice(None)))
     lanes, results = route.lanes(evaluations), []
     if route.device is not None:
-        program = _jitted(function)
+        # No lane is ever idle here, so twice as many pay as in a climb.
+        program, lanes = _jitted(function), route.lanes(-(-evaluations // 2))
         lanes = affordable(lambda n: program.lower(*inputs(np.zeros(n, int))), lanes, route)
     for start in range(0, count, lanes):
         checkpoint()

@@ -13,6 +13,8 @@ from jaxmix._model.arrays import Array, namespace
 
 _SMALL = 32  # rows of a matrix, beyond which LAPACK's blocked routines are the quicker
 
+_TINY = 8  # up to which elimination entry by entry, one fused operation, is quick to compile
+
 
 class Shifted:
     """The systems (matrix + shift * I) x = right, for many shifts of the same matrices."""
@@ -26,6 +28,8 @@ class Shifted:
         """Whether each matrix is positive definite after its shift."""
         if self.spectrum is not None:
             return self.spectrum.eigenvalues[..., 0] + shift > 0
+        if self.matrices.shape[-1] <= _TINY:
+            return _has_positive_pivots(self.matrices, shift)
         return self.solve(shift, jnp.zeros((*self.matrices.shape[:-1], 0)))[1]
 
     def solve(self, shifts: Array, right: Array) -> tuple[Array, Array]:
@@ -70,6 +74,20 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     # This rule is traced later, under the caller's own precision.
     half = jnp.matmul(inverse, tangents[0], precision="highest")
     return inverse, -jnp.matmul(half, inverse, precision="highest")
+
+
+@jax.jit
+def _has_positive_pivots(matrices: Array, shift: Array) -> Array:
+    size, positive = matrices.shape[-1], shift == shift
+    lower = [[matrices[..., i, j] for j in range(i + 1)] for i in range(size)]
+    for step in range(size):
+        pivot = lower[step][step] + shift
+        positive &= pivot > 0
+        for i in range(step + 1, size):
+            factor = lower[i][step] / pivot
+            for j in range(step + 1, i + 1):
+                lower[i][j] -= factor * lower[j][step]
+    return positive
 
 
 def _eliminate(matrices: Array, shifts: Array, right: Array) -> tuple[Array, Array]:

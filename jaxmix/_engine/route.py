@@ -39,7 +39,7 @@ class Limits(NamedTuple):
 
 # On a CPU a pass should stay in cache, yet be long enough to share out the cost of dispatching
 # each operation. Idle lanes cost it less than another program would.
-_CPU = Limits(sets=1024, numbers=2**20, lanes=128, evaluations=2**15, narrowest=128)
+_CPU = Limits(sets=1024, numbers=2**20, lanes=64, evaluations=2**15, narrowest=64)
 _ACCELERATOR = Limits(sets=4096, numbers=2**24, lanes=4096, evaluations=2**22, narrowest=16)
 
 _chosen: contextvars.ContextVar[Device] = contextvars.ContextVar("device", default=None)

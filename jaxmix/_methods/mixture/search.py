@@ -125,7 +125,8 @@ class Search(NamedTuple):
         if (thin := self.tables.thin) is None:
             return self.tables.misfit(*jobs)
         are_few = thin.model.table.n_obs[jobs[0]] <= _MOST_ON_THIN_ROWS
-        found = update(are_few, lambda jobs: thin.misfit(*jobs), jobs, np.zeros(len(are_few)))
+        found: Array = np.zeros(len(are_few))
+        found = update(are_few, lambda jobs: thin.misfit(*jobs), jobs, found)
         return update(~are_few, lambda jobs: self.tables.misfit(*jobs), jobs, found)
 
 
