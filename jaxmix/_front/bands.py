@@ -14,7 +14,7 @@ from jaxmix._methods.base import SampleEstimator
 from jaxmix._model import curves
 from jaxmix._model.arrays import Array, portable
 from jaxmix._model.constraints import POSITIVE, UNIT, Bounds, Params, constrain, unconstrain
-from jaxmix._model.distribution import has_point_mass
+from jaxmix._model.distribution import is_cured
 from jaxmix._model.families.base import Family
 from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.sample import Sample
@@ -93,7 +93,7 @@ def _quantile_limits(
 
     if not 0 < p < 1:
         return np.full(2, np.nan if np.isnan(p) else family.support[int(p)])
-    failing = 1 - params["weight"][-1] * has_point_mass(params)
+    failing = 1 - params["weight"][-1] * is_cured(family, params)
     marks = failing * np.array([0.25, 0.75, min(p / failing, 0.999)])
     marks = curves.values(family, "quantile", 0, params, marks)
     first, third, start = unconstrain(marks, family.support)

@@ -119,7 +119,7 @@ def _count_chances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts in a range, and their shares of it under one component."""
     values = np.arange(least, most + 1)
-    if has_point_mass(params) and source == len(params["weight"]) - 1:
+    if has_point_mass(family, params) and source == len(params["weight"]) - 1:
         return values, np.ones(1)
     own = {name: params[name][source, None] for name in family.constraints}
     logs = log_curve(family, {"weight": np.ones(1), **own}, "at", values, 0)

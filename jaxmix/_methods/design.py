@@ -1,21 +1,26 @@
 """Drawing new samples under the design of an observed one: its censoring, bins and window."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
 from jaxmix._methods.bulk import Cells, is_bulky, table_drawer
+from jaxmix._model.arrays import Array
 from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import has_point_mass, holds_point_mass, log_terms
+from jaxmix._model.distribution import holds_point_mass, log_terms
 from jaxmix._model.draws import draw
 from jaxmix._model.families.base import Family
+from jaxmix._model.families.mixed import count_components
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
 from jaxmix._model.table import Rows
 
 _SPARE_BINS = 32
 Observe = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+# Draws each unit's component and value, inside its window.
+Drawer = Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]
 Sizes = Callable[[np.random.Generator], np.ndarray]
 
 
@@ -23,23 +28,29 @@ def simulate(
     family: Family, params: Params, sample: Sample, rng: np.random.Generator
 ) -> Iterator[Sample]:
     """Endless samples from a mixture, each observed as `sample` was."""
-    if (frequencies(sample) % 1).any():
-        raise ValueError("drawing from the model needs whole-number weights")
+    _check_whole_weights(sample)
     one_window = all(end.min() == end.max() for end in sample.truncation or ())
     if sample.kind == "grouped" and sample.labels is None and one_window:
         yield from _histograms(family, params, sample, rng)
-    sample = snapped(sample)
-    edges, rates = disjoint_cells(sample), _label_rates(family, params, sample)
-    if edges is None and not is_right_censored(sample):
-        raise ValueError(
-            "overlapping intervals do not reveal the inspection times, so new data cannot be "
-            "drawn from the model; use the nonparametric bootstrap"
-        )
+    k, sample = count_components(family, params), snapped(sample)
     if is_bulky(frequencies(sample).sum(), sample.lower.size):
-        yield from _tables(family, params, sample, edges, rates, rng)
-    units = _units(sample)
-    observe = _observer(units, edges)
-    values = _drawer(family, params, units)
+        rates = _label_rates(family, k, sample)
+        yield from _tables(family, params, sample, _cells_of(sample), rates, rng)
+    yield from unit_by_unit(family, k, functools.partial(_drawer, family, params), sample, rng)
+
+
+def unit_by_unit(
+    family: Family,
+    k: int,
+    drawer: Callable[[Sample], Drawer],
+    sample: Sample,
+    rng: np.random.Generator,
+) -> Iterator[Sample]:
+    """The same with a row for each unit, whose values come from `drawer(units)`."""
+    _check_whole_weights(sample)
+    sample = snapped(sample)
+    units, rates = _units(sample), _label_rates(family, k, sample)
+    observe, values = _observer(units, _cells_of(sample)), drawer(units)
     while True:
         source, x = values(rng)
         lower, upper = observe(x, rng)
@@ -92,6 +103,35 @@ def is_right_censored(sample: Sample) -> bool:
     """Whether every row is exact or open above."""
     upper = upper_ends(sample)
     return bool(((sample.lower == upper) | (upper == np.inf) | (frequencies(sample) == 0)).all())
+
+
+def draw_inside(
+    weight: Array, below: Array, mass: Array, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A component and a level of its CDF for each of `count` units.
+
+    Each component has its weight, and its chances to fall below a unit's window and inside it.
+    """
+    share, below, mass = np.broadcast_arrays(np.cumsum(weight * mass, 0), below, mass)
+    source = (rng.random(count) * share[-1] > share[:-1]).sum(0)
+    place = source, np.arange(count) % mass.shape[1]
+    return source, np.clip(below[place] + mass[place] * rng.random(count), 1e-300, 1 - 2**-53)
+
+
+def _check_whole_weights(sample: Sample) -> None:
+    if (frequencies(sample) % 1).any():
+        raise ValueError("drawing from the model needs whole-number weights")
+
+
+def _cells_of(sample: Sample) -> np.ndarray | None:
+    """`disjoint_cells`, for a sample whose design can be told."""
+    edges = disjoint_cells(sample)
+    if edges is None and not is_right_censored(sample):
+        raise ValueError(
+            "overlapping intervals do not reveal the inspection times, so new data cannot be "
+            "drawn from the model; use the nonparametric bootstrap"
+        )
+    return edges
 
 
 def _histograms(
@@ -208,10 +248,7 @@ def _units(sample: Sample) -> Sample:
     return replace(units, weights=None)
 
 
-def _drawer(
-    family: Family, params: Params, units: Sample
-) -> Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]:
-    """Draws each unit's component and value, inside its window."""
+def _drawer(family: Family, params: Params, units: Sample) -> Drawer:
     n, weight = units.lower.size, np.asarray(params["weight"])
     below, mass = np.zeros((weight.size, 1)), np.ones((weight.size, 1))
     if units.truncation is not None:
@@ -220,13 +257,10 @@ def _drawer(
         mass = np.exp(log_terms(family, params, Rows(start, stop, None, None), reach))
         before = Rows(np.full(n, -np.inf), start, None, None)
         below = np.exp(log_terms(family, params, before, reach))
-    share = np.cumsum(weight[:, None] * mass, 0)
-    unit = np.arange(n) % mass.shape[1]
 
     def values(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        source = (rng.random(n) * share[-1] > share[:-1]).sum(0)
-        p = below[source, unit] + mass[source, unit] * rng.random(n)
-        return source, draw(family, params, source, np.clip(p, 1e-300, 1 - 2**-53))
+        source, p = draw_inside(weight[:, None], below, mass, n, rng)
+        return source, draw(family, params, source, p)
 
     return values
 
@@ -258,14 +292,14 @@ def _observer(units: Sample, edges: np.ndarray | None) -> Observe:
     return censor
 
 
-def _label_rates(family: Family, params: Params, sample: Sample) -> Callable[..., np.ndarray]:
+def _label_rates(family: Family, k: int, sample: Sample) -> Callable[..., np.ndarray]:
     """The chance that a unit is labelled, from its component and its row's ends.
 
     Rows that look alike are labelled as often as in the sample, whatever their component, as
     the likelihood assumes. The point mass is named only if the sample names it.
     """
     labels = np.full(sample.lower.size, -1) if sample.labels is None else sample.labels
-    weights, point_mass = frequencies(sample), len(params["weight"]) - has_point_mass(params)
+    weights, point_mass = frequencies(sample), k
     named = bool(weights[labels == point_mass].any())
 
     def look(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -3,17 +3,20 @@
 With a free spread the likelihood has no maximum, since a component can shrink onto any value.
 Short of that, a narrow component gains from any rows that lie close by chance. The tightest
 chance clump in a sample gains about the log of the number of places that a component so narrow
-could occupy, which is the log of the ratio of widths. A narrow component is real if it gains
-clearly more, and its ties count only as far as the data's resolution allows.
+could occupy, which is the log of the ratio of widths, once for each coefficient of its location. A
+narrow component is real if it gains clearly more, and its ties count only as far as the data's
+resolution allows.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxmix._model.arrays import Array, diagonal, dot, namespace, update
+from jaxmix._model.arrays import Array, diagonal, dot, namespace, softmax, update
 from jaxmix._model.constraints import Params, Space
-from jaxmix._model.distribution import log_terms, membership, posterior
+from jaxmix._model.distribution import log_terms
 from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.kernels import family_terms
 from jaxmix._model.table import Rows, Table
@@ -22,6 +25,7 @@ from jaxmix._model.table import Rows, Table
 # and rests on few distinct values or observations. No other has to justify itself.
 _NARROW, _FEW_VALUES = 0.25, 2.8
 _VERY_NARROW, _FEW_ROWS = 0.05, 12.0
+_ROWS_PER_SLOPE = 4.0  # more, since each slope lets a narrow component bend to further rows
 _ONE_VALUE = 1.001  # so few distinct values that the spread is on its way to zero
 _TWO_VALUES = 2.05  # a spread this close to the data's resolution is not measured by them
 
@@ -44,6 +48,16 @@ class Evidence(NamedTuple):
     discount: Array  # how much of the peak's height is owed to chance and to ties
     spike: Array  # whether a component rests on one value, or is no more than a chance clump
     coarse: Array  # whether a spread is too small for the data's resolution to measure
+
+
+class Reading(NamedTuple):
+    """What the rule needs to know of a model."""
+
+    # From a point and rows: the weights, for each row or for all, and `log_terms`.
+    joint: Callable[[Any, Rows], tuple[Array, Array]]
+    free: np.ndarray  # as from `collapsible`
+    n_coefficients: np.ndarray | int  # that each component's location has to itself
+    is_positive: bool  # whether widths are compared in logs
 
 
 class _Components(NamedTuple):
@@ -84,7 +98,20 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
 
     The exact rows must be sorted, with ties merged.
     """
-    weight, rows, free = params["weight"], table.exact, collapsible(family, space)
+
+    def joint(params: Params, rows: Rows) -> tuple[Array, Array]:
+        return params["weight"][..., None], log_terms(family, params, rows, reach)
+
+    reading = Reading(joint, collapsible(family, space), 1, family.support[0] == 0)
+    seen = _log_seen(family, params, table, reach) if reading.free.any() else 0.0
+    return weigh_by(reading, params, params["weight"], table, seen)
+
+
+def weigh_by(
+    reading: Reading, point: Any, weight: Array, table: Table, log_seen: Array | float = 0.0
+) -> Evidence:
+    """The same for any mixture, at a `point` where its overall weights are `weight`."""
+    rows, free, n_coefficients = table.exact, reading.free, reading.n_coefficients
     xp, k = namespace(weight), free.size
     usual = ample(weight)
     if weight.shape[-1] == 1:
@@ -92,39 +119,43 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
     # Gains cost more than a pass of the search, and only small or suspect components need them.
     has_small = weight.min(-1) * table.n_obs < _SMALL_GROUP
     if rows is None or not free.any():
-        gain = update(has_small, lambda a: _gains(family, *a, reach), (params, table), usual.gain)
+        gain = update(has_small, lambda a: _gains(reading, *a), (point, table), usual.gain)
         return usual._replace(gain=gain)
 
-    terms = log_terms(family, params, rows, reach)
-    share = posterior(weight, terms)[..., :k, :] * (rows.weights > 0)[..., None, :]
+    row_weight, terms = reading.joint(point, rows)
+    share = softmax(terms + xp.log(row_weight), -2)[..., :k, :] * (rows.weights > 0)[..., None, :]
     counts = share * xp.maximum(rows.weights, 1.0)[..., None, :]
     n_rows = counts.sum(-1) + 1e-30
     n_values = xp.minimum(n_rows**2 / (dot(counts, counts) + 1e-30), n_rows)
-    heights = xp.where(share > 0, terms[..., :k, :] - _log_seen(family, params, table, reach), 0.0)
-    log_ratio = _log_width_ratio(family, heights, counts, rows)
-    on_few_values = (n_values < _FEW_VALUES) & (log_ratio < np.log(_NARROW))
-    on_few_rows = (n_rows < _FEW_ROWS) & (log_ratio < np.log(_VERY_NARROW))
+    heights = xp.where(share > 0, terms[..., :k, :] - log_seen, 0.0)
+    log_ratio = _log_width_ratio(reading.is_positive, heights, counts, rows)
+    on_few_values = (n_values < _FEW_VALUES * n_coefficients) & (log_ratio < np.log(_NARROW))
+    few_rows = _FEW_ROWS + _ROWS_PER_SLOPE * (n_coefficients - 1)
+    on_few_rows = (n_rows < few_rows) & (log_ratio < np.log(_VERY_NARROW))
     present = free & (n_rows > 0.5)
     suspect = present & (on_few_values | on_few_rows)
-    if rows.labels is not None:  # two labelled values bound a component's likelihood
+    if rows.labels is not None:  # more labelled values than coefficients bound its likelihood
         named = rows.labels[..., None, :] == np.arange(k)[:, None]
-        suspect &= (named & (rows.weights > 0)[..., None, :]).sum(-1) < 2
+        suspect &= (named & (rows.weights > 0)[..., None, :]).sum(-1) <= n_coefficients
 
-    def judge(inputs: tuple[Params, Table, _Components]) -> Evidence:
-        params, table, own = inputs
+    def judge(inputs: tuple[Any, Table, _Components]) -> Evidence:
+        point, table, own = inputs
         # A repeat of a value shows only that it fell in the same cell of the data's resolution.
         in_cell = xp.maximum(own.heights + _log_resolution(table)[..., None, None], 0.0)
-        chance = dot(own.counts - own.share, in_cell) + xp.maximum(-own.log_ratio, 0.0)
+        chance = dot(own.counts - own.share, in_cell)
+        chance += n_coefficients * xp.maximum(-own.log_ratio, 0.0)
         chance = xp.where(free, chance, 0.0)
-        gain = _gains(family, params, table, reach)
+        gain = _gains(reading, point, table)
         gain = xp.concatenate([gain[..., :k] - chance, gain[..., k:]], -1)
         discount = xp.where(own.suspect, chance + _BEYOND_CHANCE, 0.0).sum(-1)
-        spike = own.suspect & ((own.n_values < _ONE_VALUE) | ~(gain[..., :k] > _BEYOND_CHANCE))
+        is_exact = own.n_values - (n_coefficients - 1) < _ONE_VALUE
+        spike = own.suspect & (is_exact | ~(gain[..., :k] > _BEYOND_CHANCE))
         return Evidence(gain, discount, spike.any(-1), xp.zeros_like(discount, bool))
 
     own = _Components(share, counts, heights, n_values, log_ratio, suspect)
-    evidence = update(has_small | suspect.any(-1), judge, (params, table, own), usual)
-    return evidence._replace(coarse=(present & (n_values < _TWO_VALUES)).any(-1))
+    evidence = update(has_small | suspect.any(-1), judge, (point, table, own), usual)
+    is_coarse = n_values - (n_coefficients - 1) < _TWO_VALUES
+    return evidence._replace(coarse=(present & is_coarse).any(-1))
 
 
 def is_unresolved(
@@ -135,25 +166,32 @@ def is_unresolved(
     `gain` is each component's, as in `Evidence`.
     """
     weight, variance = params["weight"], space.unflatten(diagonal(cov))["weight"]
+    return are_weights_unresolved(weight, variance, n_obs, gain)
+
+
+def are_weights_unresolved(
+    weight: Array, variance: Array, n_obs: Array, gain: Array | float, least_rows: Array | float = 0
+) -> Array:
+    """The same from the weights' variances, where a small group needs `least_rows` more."""
     n_obs = namespace(n_obs).asarray(n_obs)[..., None]
     sharp = weight**2 >= _STDERRS_FROM_ZERO**2 * variance
     separate = variance * n_obs < _VARIANCE_INFLATION * weight * (1 - weight)
-    separate &= (weight * n_obs > _LEAST_ROWS) & (gain > _PLAIN_GAIN)
+    separate &= (weight * n_obs > _LEAST_ROWS + least_rows) & (gain > _PLAIN_GAIN)
     return ~(sharp | separate).all(-1)
 
 
-def _gains(family: Family, params: Params, table: Table, reach: int) -> Array:
+def _gains(reading: Reading, point: Any, table: Table) -> Array:
     """How far the log-likelihood falls if each component gives its weight to the others."""
-    weight = params["weight"]
-    xp, others = namespace(weight), 1 - np.eye(weight.shape[-1], dtype=weight.dtype)
+    xp = namespace(*jax.tree.leaves(point))
 
     def log_rest(shares: Array) -> Array:
         """log(1 - shares), summed from the other components so that it keeps its digits."""
-        return xp.log(others @ shares + 1e-30)
+        return xp.log((1 - np.eye(shares.shape[-2], dtype=shares.dtype)) @ shares + 1e-30)
 
-    gains = xp.zeros_like(weight)
+    gains: Any = 0.0
     for rows, sign in table.signed:
-        falls = log_rest(weight[..., None]) - log_rest(membership(family, params, rows, reach))
+        weight, terms = reading.joint(point, rows)
+        falls = log_rest(weight) - log_rest(softmax(terms + xp.log(weight), -2))
         gains = gains + sign * dot(falls, rows.weights[..., None, :])
     return gains
 
@@ -167,10 +205,10 @@ def _log_seen(family: Family, params: Params, table: Table, reach: int) -> Array
     return family_terms(family, params, widest, reach, 0).value
 
 
-def _log_width_ratio(family: Family, heights: Array, counts: Array, rows: Rows) -> Array:
+def _log_width_ratio(is_positive: bool, heights: Array, counts: Array, rows: Rows) -> Array:
     """Each width over the others'. A width is one over the typical density, of log x for lives."""
     xp = namespace(heights)
-    if family.support[0] == 0:
+    if is_positive:
         heights = xp.where(counts > 0, heights + xp.log(rows.lower)[..., None, :], 0.0)
     n_rows = counts.sum(-1) + 1e-30
     log_width = -dot(counts, heights) / n_rows
@@ -183,6 +221,7 @@ def _log_resolution(table: Table) -> Array:
     """The mean log gap between distinct exact values: for rounded data, about the step."""
     assert table.exact is not None
     xp, x = namespace(table.exact.lower), table.exact.lower
+    x = x if table.exact.design is None else xp.sort(x, -1)
     gaps = x[..., 1:] - x[..., :-1]
-    used = (gaps > 0) & (table.exact.weights[..., 1:] > 0)
+    used = (gaps > 0) & ((table.exact.weights[..., 1:] > 0) | (table.exact.design is not None))
     return xp.log(xp.where(used, gaps, 1.0)).sum(-1) / xp.maximum(used.sum(-1), 1)

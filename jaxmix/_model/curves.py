@@ -8,6 +8,7 @@ from jaxmix._model.arrays import Array, namespace, portable
 from jaxmix._model.constraints import Params, link_slope
 from jaxmix._model.distribution import curve_terms, log_curve, mix, quantile
 from jaxmix._model.families.base import Family
+from jaxmix._model.families.mixed import owners_of
 from jaxmix._model.kernels import Side
 from jaxmix._model.numerics import LOG_ZERO, capped_exp, epsilon
 
@@ -60,9 +61,10 @@ class LogCurve(NamedTuple):
         slopes["weight"] = capped_exp(terms.value - mix(weight, terms.value))
         share = weight[:, None] * slopes["weight"]
         for (name, bounds), first in zip(self.family.constraints.items(), terms.first, strict=True):
-            k, by_link = len(params[name]), share * xp.where(share > 0, first, 0.0)
+            owners = np.array(owners_of(self.family, name, len(params[name])))
+            by_link = (share * xp.where(share > 0, first, 0.0))[owners]
             slope = link_slope(params[name], bounds)[:, None]
-            slopes[name] = by_link[:k] / xp.where(by_link[:k] == 0, 1.0, slope)
+            slopes[name] = by_link / xp.where(by_link == 0, 1.0, slope)
         return xp.concatenate([slopes[name] for name in sorted(slopes)]).T
 
 
@@ -86,7 +88,7 @@ def slopes(family: Family, curve: str, reach: int, params: Params, x: Array, val
     if curve != "quantile":
         found = level[:, None] * LogCurve(family, curve, reach).slopes(params, at)
     else:  # the CDF stays at p as the quantile moves; the smaller tail keeps its digits
-        moves = (at > 0) & (at < 1) & xp.isfinite(level)
+        moves = (at > 0) & (at < 1) & xp.isfinite(level) & ~((level == 0) & family._zero_mass)
         level = xp.where(moves, level, 1.0)
         below, above = (
             LogCurve(family, tail, reach).slopes(params, level) for tail in ("cdf", "sf")

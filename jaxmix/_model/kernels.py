@@ -53,6 +53,12 @@ class _Kernel(NamedTuple):
     side: Side
     reach: int
     order: int
+    by_row: bool = False  # whether the parameters have a last axis of rows, or of one for all
+
+    @property
+    def width(self) -> int:
+        """The values of each parameter in a strip."""
+        return STRIP if self.by_row else 1
 
     @property
     def arrays(self) -> int:
@@ -67,32 +73,47 @@ def pairs(count: int) -> list[tuple[int, int]]:
     return [*((i, i) for i in range(count)), *itertools.combinations(range(count), 2)]
 
 
+def side_of(rows: Rows) -> tuple[Side, list[Array]]:
+    """The side of which rows tell, with its ends."""
+    if rows.upper is None or isinstance(rows, Survivors):
+        return "at" if rows.upper is None else "above", [rows.lower]
+    return "between", [rows.lower, rows.upper]
+
+
 def family_terms(family: Family, params: Params, rows: Rows, reach: int, order: int) -> LogProbs:
     """`side_terms` for rows of any kind."""
-    if rows.upper is None or isinstance(rows, Survivors):
-        side: Side = "at" if rows.upper is None else "above"
-        return side_terms(family, params, side, [rows.lower], reach, order)
-    return side_terms(family, params, "between", [rows.lower, rows.upper], reach, order)
+    return side_terms(family, params, *side_of(rows), reach, order)
 
 
 def side_terms(
-    family: Family, params: Params, side: Side, ends: list[Array], reach: int, order: int
+    family: Family,
+    params: Params,
+    side: Side,
+    ends: list[Array],
+    reach: int,
+    order: int,
+    by_row: bool = False,
 ) -> LogProbs:
-    """`LogProbs` with derivatives up to `order`, for parameters of shape (..., components)."""
+    """`LogProbs` with derivatives up to `order`, for parameters of shape (..., components).
+
+    If they are `by_row`, each has a further axis: of rows, or of one value for all the rows.
+    """
     values, count = [params[name] for name in family.constraints], len(family.constraints)
-    kernel = _Kernel(family, side, 0 if side == "at" else reach, order)
+    kernel = _Kernel(family, side, 0 if side == "at" else reach, order, by_row)
     xp = namespace(*values, *ends)
     if xp is np and side == "at" and order == 0 and is_portable(family):
-        columns = {name: params[name][..., None] for name in family.constraints}
+        columns = {n: params[n] if by_row else params[n][..., None] for n in family.constraints}
         found = [np.maximum(family.log_prob(columns, xp.expand_dims(ends[0], -2)), LOG_ZERO)]
     elif xp is np:
         found = list(_in_tiles(kernel, values, list(map(np.asarray, ends))))
     else:
-        leading = np.broadcast_shapes(values[0].shape[:-1], ends[0].shape[:-1])
+        own = 1 + by_row
+        leading = np.broadcast_shapes(*(v.shape[:-own] for v in values), ends[0].shape[:-1])
         function: Callable[..., Any] = functools.partial(_derivatives, kernel)
         for _ in leading:
             function = jax.vmap(function)
-        found = function(*jax.tree.map(functools.partial(_with_leading, leading), (values, ends)))
+        values = [jnp.broadcast_to(v, (*leading, *v.shape[-own:])) for v in values]
+        found = function(values, [jnp.broadcast_to(e, (*leading, e.shape[-1])) for e in ends])
     return LogProbs(found[0], tuple(found[1 : 1 + count]), tuple(found[1 + count :]))
 
 
@@ -114,16 +135,21 @@ def _jitted(function: Callable[..., Result]) -> Callable[..., Result]:
     return jax.jit(function, static_argnums=0)
 
 
-def _with_leading(leading: tuple[int, ...], array: Array) -> Array:
-    return jnp.broadcast_to(array, (*leading, array.shape[-1]))
-
-
 def _derivatives(kernel: _Kernel, values: list[jax.Array], ends: list[jax.Array]) -> list[Array]:
     """The arrays of `LogProbs`, in a list, for one set of components and one set of rows."""
-    family, side, reach, order = kernel
+    family, side, reach, order, by_row = kernel
+    if by_row and (side == "between" or (side != "at" and family.discrete)):  # these sum over rows
+
+        def one_row(values: list[jax.Array], ends: list[jax.Array]) -> list[Array]:
+            found = _derivatives(kernel._replace(by_row=False), values, [e[None] for e in ends])
+            return [array[:, 0] for array in found]
+
+        values = [jnp.broadcast_to(v, (len(v), len(ends[0]))) for v in values]
+        return jax.vmap(one_row, (1, 0), 1)(values, ends)
 
     def log_probability(values: list[jax.Array]) -> Array:
-        columns = {name: v[:, None] for name, v in zip(family.constraints, values, strict=True)}
+        named = zip(family.constraints, values, strict=True)
+        columns = {name: value if by_row else value[:, None] for name, value in named}
         if side == "at":
             return family.log_prob(columns, ends[0])
         if side == "between":
@@ -141,8 +167,8 @@ def _derivatives(kernel: _Kernel, values: list[jax.Array], ends: list[jax.Array]
         return value, (first, second)
 
     values = [jnp.asarray(value, dtype=float) for value in values]
-    axes = np.eye(len(values), dtype=values[0].dtype)
-    if order == 0:
+    axes = np.eye(len(values), dtype=jax.dtypes.canonicalize_dtype(float))
+    if order == 0 or not values:
         value, found = log_probability(values), []
     elif order == 1:
         value, first = jax.vmap(lambda d: along(d, log_probability, values), 0, (None, 0))(axes)
@@ -150,17 +176,18 @@ def _derivatives(kernel: _Kernel, values: list[jax.Array], ends: list[jax.Array]
     else:
         value, (first, second) = jax.vmap(twice, 0, (None, 0))(*axes[np.array(pairs(len(axes))).T])
         found = [*first[: len(axes)], *second]
-    shape = len(values[0]), len(ends[0])
+    shape = len(values[0]) if values else 1, len(ends[0])
     return [jnp.broadcast_to(a, shape) for a in (jnp.maximum(value, LOG_ZERO), *found)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _tile(kernel: _Kernel, groups: jax.Array, used: int) -> jax.Array:
     """`_derivatives` for groups of strips; a strip is its parameters, then its rows' ends."""
-    count = len(kernel.family.constraints)
+    count = len(kernel.family.constraints) * kernel.width
+    each = (1, STRIP) if kernel.by_row else (1,)
 
     def one(strip: jax.Array) -> list[Array]:
-        values, ends = list(strip[:count, None]), list(strip[count:].reshape(-1, STRIP))
+        values, ends = list(strip[:count].reshape(-1, *each)), list(strip[count:].reshape(-1, STRIP))
         return [found[0] for found in _derivatives(kernel, values, ends)]
 
     def fill(i: jax.Array, found: jax.Array) -> jax.Array:
@@ -175,23 +202,25 @@ def _tile(kernel: _Kernel, groups: jax.Array, used: int) -> jax.Array:
 def _in_tiles(kernel: _Kernel, values: list[np.ndarray], ends: list[np.ndarray]) -> np.ndarray:
     """The arrays of `LogProbs`, stacked, from calls of one fixed shape."""
     *leading, n = ends[0].shape
-    shape = (*np.broadcast_shapes(values[0].shape, (*leading, 1)), -(-n // STRIP))
+    values = [value if kernel.by_row else value[..., None] for value in values]
+    shape = (*np.broadcast_shapes(*(v.shape[:-1] for v in values), (*leading, 1)), -(-n // STRIP))
     count, needed = math.prod(shape), kernel.arrays
-    if n % STRIP:
-        ends = [end[..., np.arange(shape[-1] * STRIP) % n] for end in ends]
+    widths = [kernel.width] * len(values) + [STRIP] * len(ends)
     if kernel.side == "at" and count <= _FEW_STRIPS:
         kernel = kernel._replace(order=2)  # a fit has compiled that, and it gives the value too
-    group = max(1, min(_GROUP, _SUMMED // max(kernel.reach, 1)))
+    group = max(1, min(_GROUP, _SUMMED // max(kernel.reach * kernel.width, 1)))
     groups = max(1, _TILE_OUTPUT // (kernel.arrays * _GROUP * STRIP))
     size = groups * group
-    tiles = np.empty((max(1, -(-count // size)), groups, group, len(values) + STRIP * len(ends)))
+    tiles = np.empty((max(1, -(-count // size)), groups, group, sum(widths)))
     strips = tiles.reshape(-1, tiles.shape[-1])
     filled = strips[:count].reshape(*shape, tiles.shape[-1])
-    for i, value in enumerate(values):
-        filled[..., i] = value[..., None]
-    for i, end in enumerate(ends):
-        first = len(values) + i * STRIP
-        filled[..., first : first + STRIP] = end.reshape(*leading, 1, shape[-1], STRIP)
+    first = 0
+    for array, width in zip([*values, *(end[..., None, :] for end in ends)], widths, strict=True):
+        if array.shape[-1] > 1 and n % STRIP:
+            array = array[..., np.arange(shape[-1] * STRIP) % n]
+        runs = (1, 1) if array.shape[-1] == 1 else (shape[-1], STRIP)
+        filled[..., first : first + width] = array.reshape(*array.shape[:-1], *runs) if n else 0.0
+        first += width
     strips[count : count + -count % group] = strips[:1]
     # Calls are asynchronous, so all are sent before any result is awaited.
     used = [min(size, count - i * size) for i in range(len(tiles))]

@@ -1,4 +1,4 @@
-"""Labels that name the point mass: "cured" for lifetimes, "zero" for counts, or the code k."""
+"""Labels that name the point mass: "cured", "zero", or the code k."""
 
 from collections.abc import Iterator
 from types import ModuleType
@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._model.arrays import Flag, is_traced
-from jaxmix._model.columns import Fault
+from jaxmix._model.columns import Fault, raise_first
 from jaxmix._model.constraints import Space
 from jaxmix._model.distribution import holds_point_mass
-from jaxmix._model.families.base import Family, spread_of
+from jaxmix._model.families.base import Family, has_mass_at_zero, spread_of
 from jaxmix._model.sample import Sample, frequencies, label_faults, recode, replace, upper_ends
 
 
@@ -31,7 +31,7 @@ class Labelling(NamedTuple):
     def spellings(self, sample: object) -> tuple[str, ...]:
         """Those of a sample's names that mean the point mass, in any letter case."""
         names = getattr(sample, "classes", None) if self.has_point_mass else None
-        own = "zero" if self.family.discrete else "cured"
+        own = "zero" if has_mass_at_zero(self.family) else "cured"
         return tuple(name for name in names or () if name.strip().lower() == own)
 
     def code(self, sample: Any) -> Any:
@@ -57,6 +57,15 @@ class Labelling(NamedTuple):
             raise ValueError(f"the label {min(unknown)!r} is not one of this fit's, {classes}")
         return self.code(recode(sample, known))
 
+    def check(self, sample: Sample) -> None:
+        """Raise a ValueError if one concrete, coded sample's labels do not suit the model."""
+        if sample.classes is not None and len(sample.classes) > self.k:
+            raise ValueError(
+                f"the labels name {len(sample.classes)} components, {sample.classes}, but "
+                f"n_components is {self.k}; mark unknown rows with a missing value"
+            )
+        raise_first(self.faults(sample))
+
     def faults(self, sample: Sample) -> Iterator[Fault]:
         """The rules on a coded sample's labels."""
         if not self.has_point_mass or len(sample.classes or ()) > self.k:
@@ -75,8 +84,9 @@ class Labelling(NamedTuple):
         possible = holds_point_mass(self.family, lower, upper)
         if sample.truncation is not None:
             possible = possible & holds_point_mass(self.family, *sample.truncation)
-        if self.family.discrete:
-            cause = "is labelled as the point mass, 'zero', but cannot be a count of 0"
+        if has_mass_at_zero(self.family):
+            zero = "a count of 0" if self.family.discrete else "0"
+            cause = f"is labelled as the point mass, 'zero', but cannot be {zero}"
         else:
             cause = "is labelled as the point mass, 'cured', but is known to have failed"
         subject = {"exact": "value", "censored": "time"}.get(sample.kind, "the interval from")

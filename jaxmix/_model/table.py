@@ -19,6 +19,7 @@ class Rows(NamedTuple):
     upper: Any  # None for exact values
     weights: Any
     labels: Any  # None when no row is labelled
+    design: Any = None  # a regression's columns, as (..., columns, rows)
 
 
 class Survivors(Rows):
@@ -86,6 +87,8 @@ def count_values(values: np.ndarray, weights: Array | None = None) -> tuple[np.n
 
 def merge(rows: Rows) -> tuple[Rows, np.ndarray]:
     """Sort each data set by label and value, and merge ties; also the rows left in each."""
+    if rows.design is not None:
+        return _merge_with_design(rows)
     keys = {name: getattr(rows, name) for name in ("upper", "lower", "labels")}
     keys = {name: key for name, key in keys.items() if key is not None}
     weights = rows.weights
@@ -150,16 +153,16 @@ def tabulate(sample: Sample) -> Table:
     return take(table, 0)
 
 
-def tabulate_many(batch: Sample) -> Iterator[tuple[np.ndarray, Table]]:
+def tabulate_many(batch: Sample, design: Array | None = None) -> Iterator[tuple[np.ndarray, Table]]:
     """Tables for a checked batch, stacked in groups of one shape, with each group's indices."""
-    if batch.upper is None and batch.labels is None and batch.lower.shape[0] == 1:
+    if batch.upper is batch.labels is design is None and batch.lower.shape[0] == 1:
         weights = None if batch.weights is None else batch.weights[0]
         values = batch.lower[0] if weights is None else batch.lower[0][weights > 0]
         values, totals = count_values(values, None if weights is None else weights[weights > 0])
         exact = Rows(values[None], None, totals[None], None), np.array([values.size])
         parts = [exact, None, None if batch.truncation is None else merge(_windows(batch))]
     else:
-        parts = [None if rows is None else merge(rows) for rows in _separate(batch, np)]
+        parts = [None if rows is None else merge(rows) for rows in _separate(batch, np, design)]
     buckets = np.zeros((batch.lower.shape[0], 3), dtype=int)
     for column, part in enumerate(parts):
         if part is not None:
@@ -176,11 +179,13 @@ def tabulate_many(batch: Sample) -> Iterator[tuple[np.ndarray, Table]]:
         yield members, Table(*padded)
 
 
-def trace_table(sample: Sample, support: tuple[float, float], xp: ModuleType = jnp) -> Table:
+def trace_table(
+    sample: Sample, support: tuple[float, float], xp: ModuleType = jnp, design: Array | None = None
+) -> Table:
     """The table of a data set in its own order, so that each row has a derivative or a result."""
     floats = jax.tree.map(lambda column: xp.asarray(column, dtype=float), sample)
     weights = xp.asarray(frequencies(floats), dtype=float)
-    exact, ranges, windows = _separate(replace(floats, weights=weights, labels=sample.labels), xp)
+    exact, ranges, windows = _separate(replace(floats, weights=weights, labels=sample.labels), xp, design)
     if exact is not None:  # rows of no weight must still have a finite density
         x = exact.lower
         usable = (exact.weights != 0) | ((x > support[0]) & (x < support[1]))
@@ -216,22 +221,57 @@ def _marked(rows: Rows) -> Rows:
     return Survivors(*rows) if is_open else rows
 
 
-def _windows(sample: Sample) -> Rows:
-    return Rows(sample.truncation[0], sample.truncation[1], sample.weights, None)
+def _merge_with_design(rows: Rows) -> tuple[Rows, np.ndarray]:
+    """`merge`, by one arbitrary mixture of the columns, so that the rows' order does not matter."""
+    weights = np.ones(rows.lower.shape) if rows.weights is None else rows.weights
+    rows = rows._replace(weights=None)
+    key = np.cos(np.arange(rows.design.shape[1])) @ rows.design
+    for i, column in enumerate(jax.tree.leaves(rows._replace(design=None))):
+        size = np.abs(np.where(np.isfinite(column) & (weights > 0), column, 0)).max(1)[:, None]
+        key += np.arctan(column / (size + 1e-300)) * np.sqrt(3 + i)
+    order = np.argsort(np.where(weights > 0, key, np.inf), axis=1)
+    first = np.ones(order.shape, dtype=bool)
+    key, weights = (np.take_along_axis(a, order, 1) for a in (key, weights))
+    sets, places = np.nonzero(key[:, 1:] == key[:, :-1])
+    first[sets, places + 1] = False
+    for column in jax.tree.leaves(rows):  # equal keys are nearly always equal rows
+        this, last = (column[sets, ..., order[sets, places + i]] for i in (1, 0))
+        first[sets, places + 1] |= (this != last).any(tuple(range(1, this.ndim)))
+    first &= weights > 0
+    sizes = np.count_nonzero(first, axis=1)
+    kept = np.arange(max(sizes.max(), 1)) < sizes[:, None]
+    totals, sources = np.zeros(kept.shape), np.repeat(order[:, :1], kept.shape[1], 1)
+    if sizes.any():
+        totals[kept] = np.add.reduceat(weights.ravel(), np.flatnonzero(first))
+        sources[kept] = order[first]
+    return pick(rows, sources)._replace(weights=totals), sizes
 
 
-def _separate(sample: Sample, xp: ModuleType) -> Table:
+def pick(rows: Rows, places: np.ndarray) -> Rows:
+    """The rows at each stacked data set's own `places`."""
+
+    def gather(column: np.ndarray) -> np.ndarray:
+        return np.stack([own.take(at, -1) for own, at in zip(column, places, strict=True)])
+
+    return jax.tree.map(gather, rows)
+
+
+def _windows(sample: Sample, design: Array | None = None) -> Rows:
+    return Rows(sample.truncation[0], sample.truncation[1], sample.weights, None, design)
+
+
+def _separate(sample: Sample, xp: ModuleType, design: Array | None) -> Table:
     """Every row in every part that can hold it, weighted only in the part where it belongs."""
     lower, upper, labels = sample.lower, upper_ends(sample), sample.labels
-    windows = None if sample.truncation is None else _windows(sample)
+    windows = None if sample.truncation is None else _windows(sample, design)
     if sample.upper is None:
-        return Table(Rows(lower, None, sample.weights, labels), None, windows)
+        return Table(Rows(lower, None, sample.weights, labels, design), None, windows)
     weights, is_exact = frequencies(sample), lower == upper
-    exact = Rows(lower, None, xp.where(is_exact, weights, 0.0), labels)
+    exact = Rows(lower, None, xp.where(is_exact, weights, 0.0), labels, design)
     if windows is not None:
         lower = xp.where(lower < windows.lower, windows.lower, lower)
         upper = xp.where(upper > windows.upper, windows.upper, upper)
-    ranges = Rows(lower, upper, xp.where(is_exact, 0.0, weights), labels)
+    ranges = Rows(lower, upper, xp.where(is_exact, 0.0, weights), labels, design)
     return Table(None if sample.kind == "grouped" else exact, ranges, windows)
 
 

@@ -105,7 +105,7 @@ def _histogram(ax: Axes, fit: Fitted, sample: Sample, cells: np.ndarray | None) 
     x = np.linspace(low, high, _POINTS + 2)[1:-1]
     parts = _parts(fit, x, None) * _exposure(fit, sample, x) / total
     ax.plot(x, parts.sum(0), label="mixture", **_TOTAL)
-    drawn = parts[: len(parts) - distribution.has_point_mass(fit.params)]
+    drawn = parts[: len(parts) - distribution.has_point_mass(fit.family, fit.params)]
     for j, part in enumerate(drawn if len(parts) > 1 else []):
         ax.plot(x, part, color=f"C{j}", linewidth=1.2, label=_component_label(fit, j))
         ax.fill_between(x, part, color=f"C{j}", alpha=0.15, linewidth=0)

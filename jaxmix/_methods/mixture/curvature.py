@@ -51,7 +51,7 @@ def louis(weight: Array, terms: LogProbs, frequencies: Array, is_concave: bool =
 def row_scores(weight: Array, terms: LogProbs) -> tuple[LogProbs, Array]:
     """The mixture's log probability of each row, beside its components' derivatives; its scores."""
     xp, first, second = namespace(terms.value), terms.first, terms.second
-    each, share = _posterior(terms.value + log_weights(weight)[..., None])
+    each, share = log_sum_and_shares(terms.value + log_weights(weight)[..., None])
     # Where a component is impossible, its derivatives may not be finite.
     possible = share > 0
     if xp is jnp or not possible.all():
@@ -66,7 +66,7 @@ def log_weights(weight: Array) -> Array:
     return xp.log(xp.maximum(weight, xp.finfo(weight.dtype).tiny))
 
 
-def _posterior(terms: Array) -> tuple[Array, Array]:
+def log_sum_and_shares(terms: Array) -> tuple[Array, Array]:
     """The log of the sum of exp(terms) over components, and each component's share of it."""
     xp, parts = namespace(terms), [terms[:, j] for j in range(terms.shape[1])]
     if len(parts) == 2 and xp is jnp:  # one exponential serves both

@@ -20,13 +20,13 @@ from jaxmix._methods.mixture.likelihood import Model
 from jaxmix._methods.mixture.points import Points, points_of
 from jaxmix._methods.mixture.ranking import RIVALS
 from jaxmix._methods.mixture.rough import whole_fit
-from jaxmix._methods.mixture.rounds import Options
+from jaxmix._methods.mixture.schedule import Options
 from jaxmix._methods.mixture.search import Search
 from jaxmix._methods.mixture.starts import FIRST_CUTS
 from jaxmix._methods.mixture.surface import MixtureSurface
 from jaxmix._methods.mixture.tables import Tables
 from jaxmix._methods.mixture.verdict import Extras, conclude
-from jaxmix._model.arrays import Array, constant, namespace, stacked, take
+from jaxmix._model.arrays import Array, constant, stacked, take
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.sample import Sample
@@ -126,9 +126,7 @@ class Mixture(UnorderedEstimator[Inputs], Profiled[Sample, Inputs]):
 
     @property
     def _options(self) -> Options:
-        xp = namespace(*self.init.values())
-        has_init = ~xp.isnan(xp.concatenate(list(self.init.values()))).all()
-        return Options(self.init, self.n_init, self.seed, self.solver, has_init)
+        return Options(self.init, self.n_init, self.seed, self.solver)
 
     def _model(self, points: Points, centre: Params, table: Table, reach: int) -> Model:
         chart = Chart.about(self.family, self.space, self.held, centre, points.sd)

@@ -37,13 +37,7 @@ class Inputs:
 
 def prepare(family: Family, space: Space, sample: Sample) -> Inputs:
     """Inputs for one checked sample, or an error that says why it cannot be fitted."""
-    k = space[spread_of(family)].shape[0]
-    if sample.classes is not None and len(sample.classes) > k:
-        raise ValueError(
-            f"the labels name {len(sample.classes)} components, {sample.classes}, but "
-            f"n_components is {k}; mark unknown rows with a missing value"
-        )
-    raise_first(Labelling.of(family, space).faults(sample))
+    Labelling.of(family, space).check(sample)
     [(_, table)] = tabulate_many(take(sample, None))
     for lacking, message in _shortages(family, space, table):
         if lacking.any():
@@ -53,7 +47,7 @@ def prepare(family: Family, space: Space, sample: Sample) -> Inputs:
 
 def prepare_many(family: Family, space: Space, datasets: Sequence[Observations]) -> Iterator[Group]:
     """Inputs for a chunk of data sets, checked and tabulated together."""
-    for members, batch in _batches(datasets):
+    for members, batch in batches(datasets):
         with np.errstate(invalid="ignore"):
             good = ~_is_faulty(family, space, batch) & np.ones(members.size, dtype=bool)
         if batch.weights is not None:
@@ -79,12 +73,12 @@ def trace(family: Family, space: Space, sample: Sample) -> Inputs:
     for lacking, _ in _shortages(family, space, merged):
         valid &= ~lacking
     reach = find_reach(family, tail_ends(sample))
-    for end in jax.tree.leaves(_interval_ends(whole)) if reach else []:
+    for end in jax.tree.leaves(interval_ends(whole)) if reach else []:
         valid &= ~(jnp.isfinite(end) & (jnp.minimum(end, family.support[1]) > reach)).any()
     return Inputs(merged, whole, valid, reach)
 
 
-def _batches(datasets: Sequence[Observations]) -> Iterator[tuple[np.ndarray, Sample]]:
+def batches(datasets: Sequence[Observations]) -> Iterator[tuple[np.ndarray, Sample]]:
     """The data sets as stacked samples of one structure and similar length, with positions."""
     if isinstance(datasets, Stacked):
         yield np.arange(len(datasets)), jax.tree.map(np.asarray, datasets.tree)
@@ -116,7 +110,7 @@ def _groups(
 
 
 def _finish(family: Family, table: Table, valid: np.ndarray) -> Inputs:
-    reach = find_reach(family, _interval_ends(table))
+    reach = find_reach(family, interval_ends(table))
     if all(rows is None or rows.weights.shape[1] <= BLOCK for rows in table):
         return Inputs(table, None, valid, reach)
 
@@ -128,7 +122,8 @@ def _finish(family: Family, table: Table, valid: np.ndarray) -> Inputs:
     return Inputs(small, table, valid, reach)
 
 
-def _interval_ends(table: Table) -> list[tuple[Array, Array]]:
+def interval_ends(table: Table) -> list[tuple[Array, Array]]:
+    """The ends at which the likelihood needs a tail probability."""
     return [(rows.lower, rows.upper) for rows in (table.ranges, table.windows) if rows is not None]
 
 
@@ -139,9 +134,13 @@ def _is_faulty(family: Family, space: Space, batch: Sample) -> Array:
 
 
 def _shortages(family: Family, space: Space, table: Table) -> Iterator[tuple[Any, str]]:
-    """Ways in which a table as a whole holds too little to fit."""
-    parts = table.observed
     k = space[spread_of(family)].shape[0]
+    return shortages(table, space, min(k, space.size) + bool(collapsible(family, space).all()))
+
+
+def shortages(table: Table, space: Space, needed: int) -> Iterator[tuple[Any, str]]:
+    """Ways in which a table holds too little for a model that needs so many distinct rows."""
+    parts = table.observed
     distinct = sum((rows.weights > 0).sum(-1) for rows in parts)
     total = table.n_obs
     if table.ranges is not None:
@@ -151,7 +150,6 @@ def _shortages(family: Family, space: Space, table: Table) -> Iterator[tuple[Any
         yield distinct - used.sum(-1) + closed == 0, f"{message}; observe for longer"
     few = f"there are too few observations for {space.size} parameters; fit fewer components"
     yield (total < space.size) & (distinct < space.size), few
-    needed = min(k, space.size) + bool(collapsible(family, space).all())
     message = (
         f"the data are constant or have too few distinct values: this model needs {needed}. "
         "Fit fewer components, or give rounded values as intervals or grouped data"

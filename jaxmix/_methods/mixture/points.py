@@ -35,12 +35,12 @@ class Seen(NamedTuple):
 def points_of(family: Family, table: Table) -> Points:
     """The points of stacked tables."""
     parts, first = table.observed, table.observed[0]
-    xp, (x, weights, labels), blur = namespace(first.lower), (first.lower, *first[2:]), None
+    xp, (x, weights, labels), blur = namespace(first.lower), (first.lower, *first[2:4]), None
     held = join([holds_point_mass(family, rows.lower, rows.upper) for rows in parts], -1)
     if table.ranges is not None:
         closed = [Rows(r.lower, r.lower if r.upper is None else r.upper, *r[2:]) for r in parts]
-        lower, upper, weights, labels = join(closed, -1)
-        x, blur = _impute(family, lower, upper, weights)
+        lower, upper, weights, labels, _ = join(closed, -1)
+        x, blur = impute(family, lower, upper, weights)
     if table.ranges is not None or labels is not None:  # other rows are in order already
         x, weights, labels, blur, held = _sorted(x, weights, labels, blur, held)
     total = weights.sum(-1)
@@ -82,7 +82,7 @@ def _sorted(x: Array, *columns: Array | None) -> tuple[Array, ...]:
     return jax.tree.map(lambda column: xp.take_along_axis(column, order, -1), (x, *columns))
 
 
-def _impute(family: Family, lower: Array, upper: Array, weights: Array) -> tuple[Array, Array]:
+def impute(family: Family, lower: Array, upper: Array, weights: Array) -> tuple[Array, Array]:
     """A typical value for each interval, and its variance."""
     xp, (low, high) = namespace(lower), family.support
     start = xp.floor(lower) + 1 if family.discrete else lower

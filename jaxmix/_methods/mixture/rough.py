@@ -19,7 +19,7 @@ def whole_fit(family: Family, points: Points) -> Params:
     """Rough parameters of one component that covers all the data."""
     # A hundredth more variance keeps tied data off a family's boundary.
     variance = 1.01 * points.sd**2
-    return _matching(family, points.x, points.weights, points.mean, variance)
+    return matching(family, points.x, points.weights, points.mean, variance)
 
 
 def from_shares(family: Family, points: Points, shares: Array) -> Params:
@@ -32,13 +32,13 @@ def from_shares(family: Family, points: Points, shares: Array) -> Params:
     if points.blur is not None:
         squares += points.blur[:, None]
     variance = dot(weights, squares) / mass + 1e-12 * points.sd[:, None] ** 2
-    params = _matching(family, x, weights, mean, variance)
+    params = matching(family, x, weights, mean, variance)
     # No component starts with less than a quarter of a row.
     mass = xp.maximum(mass, 0.25 * mass.sum(-1, keepdims=True) / x.shape[-1])
     return {"weight": mass / mass.sum(-1, keepdims=True), **params}
 
 
-def _matching(family: Family, x: Array, weights: Array, mean: Array, variance: Array) -> Params:
+def matching(family: Family, x: Array, weights: Array, mean: Array, variance: Array) -> Params:
     """The family's parameters for each mean and variance, which are those of weighted rows."""
     if defines(family, "start"):
         found = for_each(_start, family, (mean.ravel(), variance.ravel()))

@@ -12,13 +12,12 @@ from jaxmix._engine.lbfgs import lbfgs
 from jaxmix._engine.newton import CAUTIOUS, CONFIDENT, SAME_HEIGHT, Peak
 from jaxmix._methods import evidence
 from jaxmix._methods.evidence import Evidence
-from jaxmix._methods.mixture import ranking
 from jaxmix._methods.mixture.likelihood import COLLAPSED, Model
 from jaxmix._methods.mixture.ranking import Standing
+from jaxmix._methods.mixture.schedule import Options, bases
 from jaxmix._methods.mixture.starts import make_starts, without_clumps
 from jaxmix._methods.mixture.tables import Tables
 from jaxmix._model.arrays import Array, compiled, join, namespace, select, take, update
-from jaxmix._model.constraints import Params
 
 # A start *warms up* on the thinned table, if it has one, before it climbs the whole.
 _BROAD = 0.08  # the least weight of a component that has several thinned rows
@@ -26,16 +25,6 @@ _ROUGH_GAIN = 1e-2  # at which the predicted height is good enough to tell peaks
 _ROUGH_PASSES = 16  # twice the usual number; a slower ascent goes on with all the rows
 _ROUGH_REACH = 5.0  # farther from the origin lies a group that thinning may have lost
 _SAME_PLACE = 0.1  # thinning moves a broad peak by less
-
-
-class Options(NamedTuple):
-    """What the user asked of the search."""
-
-    init: Params  # NaN where no start was given
-    n_init: Array  # 0 lets the search decide
-    seed: Array
-    solver: str
-    has_init: Array
 
 
 class Round(NamedTuple):
@@ -51,13 +40,7 @@ class Round(NamedTuple):
         """The starts."""
         xp, standing, options = namespace(self.made), self.standing, self.options
         index = standing.n_starts[:, None] + np.arange(self.made.shape[1])
-        # Every third move is from a near rival, to reach optima that differ in two components.
-        turn = np.arange(len(index))[:, None], index // 3 % ranking.RIVALS
-        is_near = standing.rival_heights[turn] > standing.record[:, None] - ranking.CLOSE
-        base = standing.best.peak.x[:, None]
-        base = select((index % 3 == 2) & is_near, standing.rivals[turn], base)
-        # A move would keep a spike.
-        base = select(standing.best.evidence.spike, standing.last_start[:, None], base)
+        base = bases(standing, index)
         number = index - (options.has_init & (index > 0))
         number = select(standing.is_smooth, without_clumps(number), number)
         jobs = self.owner, number, index == 0, options.seed + 0 * index, base

@@ -57,7 +57,7 @@ def make_starts(
     family, space, xp = chart.family, chart.space, namespace(base)
     k, u = (
         space[spread_of(family)].shape[0],
-        _quasi_random(number, seed, space[spread_of(family)].shape[0] + 4),
+        quasi_random(number, seed, space[spread_of(family)].shape[0] + 4),
     )
     shares = xp.ones((len(base), k, points.x.shape[-1]), dtype=base.dtype)
     if k > 1:
@@ -160,7 +160,7 @@ def _clump(family: Family, move: _Move) -> Array:
     return share * ((rows >= first) & (rows < first + length))
 
 
-def _quasi_random(number: Array, seed: Array, size: int) -> Array:
+def quasi_random(number: Array, seed: Array, size: int) -> Array:
     """Points of an additive sequence that fills the unit cube evenly."""
     steps = _irrational(size)
     return (0.5 + number[:, None] * steps + seed[:, None] * steps[::-1] ** 2) % 1

@@ -81,9 +81,9 @@ class Tables:
         others: Result,
     ) -> Result:
         """`each` for the wanted entries of a round."""
-        flat = _in_a_list((wanted, jobs, others))
+        flat = in_a_list((wanted, jobs, others))
         found = update(flat[0], lambda jobs: self.each(function, sets, *jobs), *flat[1:])
-        return _in_a_table(found, wanted.shape)
+        return in_a_table(found, wanted.shape)
 
     def climb(
         self,
@@ -94,8 +94,8 @@ class Tables:
     ) -> Peak:
         """The engine's `climb` for a round's starts."""
         objective = self.objective if limits is None else self.objective._replace(limits=limits)
-        peaks = climb(objective, _in_a_list(begin(starts, damping, **goals)), self.route)
-        return _in_a_table(peaks, starts.shape[:2])
+        peaks = climb(objective, in_a_list(begin(starts, damping, **goals)), self.route)
+        return in_a_table(peaks, starts.shape[:2])
 
     def misfit(self, sets: Array, x: Array) -> Array:
         """That of some data sets, each at its point x."""
@@ -108,9 +108,11 @@ class Tables:
         return self.each(largest_clump, data, sets, x)
 
 
-def _in_a_list(tree: Result) -> Result:
+def in_a_list(tree: Result) -> Result:
+    """A round's arrays with their first two axes as one."""
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)
 
 
-def _in_a_table(tree: Result, shape: tuple[int, ...]) -> Result:
+def in_a_table(tree: Result, shape: tuple[int, ...]) -> Result:
+    """The inverse of `in_a_list`."""
     return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), tree)

@@ -31,6 +31,10 @@ class Family(Configurable):
     discrete: bool = False
     # Whether a continuous density is finite and positive at the ends of the support.
     _closed: bool = False
+    # Whether a point mass beside a continuous family lies at zero, and not at infinity.
+    _zero_mass: bool = False
+    # Settings that each row reads from a covariate, as (setting, column).
+    _by_row: tuple[tuple[str, str], ...] = ()
     # See `degree_of` and `is_portable`. A subclass may change the density, and inherits neither.
     _degree: int = 0
     _is_portable: bool = False
@@ -100,12 +104,27 @@ def spread_of(family: Family) -> str:
     return list(family.constraints)[-1]
 
 
-def check_family(family: object) -> Family:
-    """Return `family`, or say what is wrong with it."""
+def has_mass_at_zero(family: Family) -> bool:
+    """Whether any point mass beside the family is zero inflation, and not a cured fraction."""
+    return family.discrete or family._zero_mass
+
+
+def check_member(family: object) -> Family:
+    """Return the family of one component, or say what is wrong with it."""
     if not isinstance(family, Family):
         raise TypeError(f"family must be an instance such as jaxmix.Normal(), not {family!r}")
-    if "weight" in family.constraints or not family.constraints:
-        raise ValueError("a family needs at least one parameter, and none may be named 'weight'")
+    if "weight" in family.constraints:
+        raise ValueError("no parameter of a family may be named 'weight'")
+    return family
+
+
+def check_family(family: object) -> Family:
+    """The same for a family that is to describe every component and every row alike."""
+    family = check_member(family)
+    if not family.constraints:
+        raise ValueError(f"a family needs at least one parameter here, but {family!r} has none")
+    if family._by_row:
+        raise ValueError(f"{family!r} reads a covariate, which only jaxmix.fit and its kin allow")
     return family
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmix._model.columns import Column
-from jaxmix._model.constraints import POSITIVE, UNIT, Bounds, Params
+from jaxmix._model.constraints import POSITIVE, REAL, UNIT, Bounds, Params
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.series import Series
 from jaxmix._model.families.settings import derived
@@ -104,15 +104,50 @@ class GeneralizedNegativeBinomial(Series):
 
 
 class Binomial(GeneralizedNegativeBinomial):
-    """Successes in `n` trials, with parameter `prob`."""
+    """Successes in `n` trials, with parameter `prob`. `n` may name a covariate."""
 
     constraints = {"prob": UNIT}
 
-    def __init__(self, n: int) -> None:
-        super().__init__(n, 0)
+    def __init__(self, n: int | str) -> None:
+        if isinstance(n, str):
+            vars(self).update(n=n, beta=0.0)
+        else:
+            super().__init__(n, 0)
+
+    _by_row = derived(lambda self: (("n", self.n),) if isinstance(self.n, str) else ())
+    support = derived(lambda self: POSITIVE if self._by_row else (0.0, float(self.n)))
 
     def __repr__(self) -> str:
-        return f"Binomial(n={self.n:.0f})"
+        return f"Binomial(n={self.n!r})" if self._by_row else f"Binomial(n={self.n:.0f})"
+
+
+class RowBinomial(Family):
+    """What `Binomial(n="column")` is fitted as: each row's trials arrive like a parameter."""
+
+    constraints = {"prob": UNIT, "n": REAL}
+    support = POSITIVE
+    discrete = True
+
+    def __init__(self, n: str) -> None:
+        self.n = n
+
+    _by_row = derived(lambda self: (("n", self.n),))
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        return log_binomial(as_float(x), lax.stop_gradient(params["n"]), params["prob"])
+
+    def mean(self, params: Params) -> Array:
+        return params["n"] * params["prob"]
+
+    def variance(self, params: Params) -> Array:
+        return self.mean(params) * (1 - params["prob"])
+
+    def start(self, mean: Array, variance: Array) -> Params:
+        """For one trial."""
+        return {"prob": jnp.clip(mean, 1e-6, 1 - 1e-6), "n": jnp.ones_like(mean)}
+
+    def __repr__(self) -> str:
+        return f"Binomial(n={self.n!r})"
 
 
 class NegativeBinomial(Series):

@@ -19,7 +19,8 @@ TRACED_REACH = 1024
 
 def needs_sum(family: Family) -> bool:
     """Whether the family's tails come from summing its probabilities."""
-    return family.discrete and not defines(family, "log_cdf")
+    members = getattr(family, "members", [family])
+    return family.discrete and not all(defines(member, "log_cdf") for member in members)
 
 
 def find_reach(family: Family, ends: object) -> int:

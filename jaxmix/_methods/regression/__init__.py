@@ -1,0 +1,1 @@
+"""Mixtures whose parameters may depend on covariates, and whose families may differ."""
