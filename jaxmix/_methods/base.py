@@ -25,6 +25,7 @@ from jaxmix._model.sample import (
     frequencies,
     recode,
     replace,
+    without_unused,
 )
 from jaxmix._model.slips import slips
 
@@ -42,7 +43,7 @@ class SampleEstimator(Resampled[Sample, InputsT]):
         return Labelling.of(self.family, self.space)
 
     def convert(self, data: Observations) -> Sample:
-        sample = as_sample(data)
+        sample = without_unused(as_sample(data))
         return self.labelling.code(sample) if sample.classes else sample
 
     def check(self, sample: Sample) -> Sample:

@@ -126,7 +126,7 @@ def _tables(
 ) -> Iterator[Sample]:
     """The same samples as unit by unit, but as frequency tables; none if that is no cheaper."""
     used = frequencies(sample) > 0
-    sample = jax.tree.map(lambda a: a[used], sample)
+    sample = jax.tree.map(lambda a: a[used], replace(sample, covariates=None, coding=None))
     ends = np.array(sample.truncation or np.outer([-np.inf, np.inf], sample.weights), dtype=float)
     windows, window = np.unique(ends.T, axis=0, return_inverse=True)
     if len(windows) * sample.lower.size > sample.weights.sum():

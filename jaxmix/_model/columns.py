@@ -1,7 +1,7 @@
 """Reading the user's columns and options: lists, NumPy, JAX, pandas and polars."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, SupportsIndex, TypeAlias
 
 import jax.numpy as jnp
@@ -77,6 +77,27 @@ def column_name(column: Any) -> str | None:
 def is_frame(table: object) -> bool:
     """Whether this is a data frame. A pandas series offers its row labels as attributes."""
     return hasattr(type(table), "columns")
+
+
+def frame_columns(frame: Frame) -> list[tuple[Hashable, Any]]:
+    """Each name in a data frame, with its series."""
+    import narwhals as nw
+
+    try:
+        table = nw.from_native(frame, eager_only=True)
+    except (TypeError, nw.exceptions.DuplicateError):  # pandas lets a name repeat
+        return list(frame.items())
+    return [(name, table.get_column(name).to_native()) for name in table.columns]
+
+
+def as_series(column: Any) -> Any:
+    """A series of any library as one of narwhals; None for any other column."""
+    if not any(hasattr(type(column), method) for method in ("to_frame", "to_pylist")):
+        return None
+    import narwhals as nw
+
+    series = nw.from_native(column, series_only=True, pass_through=True)
+    return series if isinstance(series, nw.Series) else None
 
 
 def to_array(column: Any, subject: str) -> np.ndarray:

@@ -8,23 +8,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._model.arrays import Array, Flag, is_traced
+from jaxmix._model.arrays import Array, Flag, is_traced, namespace
 from jaxmix._model.columns import (
     Column,
     Fault,
+    Frame,
     column_name,
     raise_first,
     to_flags,
     to_labels,
     to_numbers,
 )
+from jaxmix._model.covariates import Coding, Covariates, read_covariates
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.notices import warn
 
 Window: TypeAlias = Sequence[Column | None] | Array  # (lower, upper); an end of None is open
 
-_ARRAYS = ("lower", "upper", "weights", "labels", "truncation")
-_STATIC = ("kind", "classes", "name")
+_ARRAYS = ("lower", "upper", "weights", "labels", "truncation", "covariates")
+_STATIC = ("kind", "classes", "name", "coding")
 _MISSING = "is missing; remove the row, or build the Sample with dropna=True"
 _NO_EDGE = "is missing; an open end is inf, or -inf below"
 
@@ -43,7 +45,11 @@ class Sample:
             unknown, or names with a missing value for unknown.
         truncation: The window (lower, upper] in which the mixture could be seen. Each end is
             a number, or an array with an entry per row for delayed entry.
-        dropna: Drop the rows with a missing value, where the default is an error.
+        covariates: A frame or a dict of columns, with an entry per row, for a model's
+            `predictors`. Columns that no model uses may hold anything. The attribute of this
+            name is a dict of arrays, in which text has become integer codes.
+        dropna: Drop the rows with a missing value, where the default is an error. A missing
+            covariate drops its row only from a model that uses it.
     """
 
     lower: Any
@@ -54,6 +60,9 @@ class Sample:
     kind: str
     classes: tuple[str, ...] | None
     name: str | None
+    # A stored sample may lack these two, so they have defaults.
+    covariates: Any = None
+    coding: Coding | None = None
 
     def __init__(
         self,
@@ -62,10 +71,12 @@ class Sample:
         weights: Column | None = None,
         labels: Column | None = None,
         truncation: Window | None = None,
+        covariates: Frame | None = None,
         dropna: bool = False,
     ) -> None:
+        table = read_covariates(covariates, values, dropna)
         name, values = column_name(values), to_numbers(values)
-        self._build("exact", name, values, None, weights, labels, truncation, dropna)
+        self._build("exact", name, values, None, weights, labels, truncation, table, dropna)
 
     @classmethod
     def censored(
@@ -76,9 +87,11 @@ class Sample:
         weights: Column | None = None,
         labels: Column | None = None,
         truncation: Window | None = None,
+        covariates: Frame | None = None,
         dropna: bool = False,
     ) -> Self:
         """Lifetimes: `event` is true for a failure at `time`, false for survival beyond it."""
+        table = read_covariates(covariates, time, dropna)
         name, time, event = column_name(time), to_numbers(time, "time"), to_flags(event, "event")
         _check_length("event", event, time)
         xp: ModuleType = jnp if is_traced((time, event)) else np
@@ -94,7 +107,7 @@ class Sample:
                 ]
             )
         sample = object.__new__(cls)
-        sample._build("censored", name, time, upper, weights, labels, truncation, dropna)
+        sample._build("censored", name, time, upper, weights, labels, truncation, table, dropna)
         return sample
 
     @classmethod
@@ -106,13 +119,15 @@ class Sample:
         weights: Column | None = None,
         labels: Column | None = None,
         truncation: Window | None = None,
+        covariates: Frame | None = None,
         dropna: bool = False,
     ) -> Self:
         """Values known to lie in (lower, upper]. Ends may be infinite; equal ends are exact."""
+        table = read_covariates(covariates, lower, dropna)
         lower, upper = to_numbers(lower, "lower end"), to_numbers(upper, "upper end")
         _check_length("upper", upper, lower)
         sample = object.__new__(cls)
-        sample._build("intervals", None, lower, upper, weights, labels, truncation, dropna)
+        sample._build("intervals", None, lower, upper, weights, labels, truncation, table, dropna)
         return sample
 
     @classmethod
@@ -123,8 +138,10 @@ class Sample:
         *,
         labels: Column | None = None,
         truncation: Window | None = None,
+        covariates: Frame | None = None,
     ) -> Self:
         """A histogram: `counts[i]` values in (edges[i], edges[i + 1]]."""
+        table = read_covariates(covariates, counts)
         edges, counts = to_numbers(edges, "edge"), to_numbers(counts, "count")
         if not (edges.ndim and counts.ndim and edges.shape[-1] == counts.shape[-1] + 1):
             raise ValueError(
@@ -133,7 +150,7 @@ class Sample:
             )
         sample = object.__new__(cls)
         lower, upper = edges[..., :-1], edges[..., 1:]
-        sample._build("grouped", None, lower, upper, counts, labels, truncation, False)
+        sample._build("grouped", None, lower, upper, counts, labels, truncation, table, False)
         return sample
 
     def _build(
@@ -145,6 +162,7 @@ class Sample:
         weights: Any,
         labels: Any,
         truncation: Any,
+        table: Covariates | None,
         dropna: bool,
     ) -> None:
         if lower.ndim not in (1, 2):
@@ -158,18 +176,23 @@ class Sample:
             _check_length("labels", labels, lower)
         if truncation is not None:
             truncation = _window(truncation, lower)
+        covariates, coding = table or (None, None)
+        for key, column in (covariates or {}).items():
+            _check_length(f"the covariate {key!r}", column, lower)
         arrays = lower, upper, weights, labels, truncation
         xp: ModuleType = jnp if is_traced(arrays) else np
-        shape = np.broadcast_shapes(*(a.shape for a in jax.tree.leaves(arrays)))
+        shape = _common_shape((arrays, covariates))
         arrays = jax.tree.map(lambda a: xp.broadcast_to(a, shape), arrays)
-        vars(self).update(zip(_ARRAYS + _STATIC, (*arrays, kind, classes, name), strict=True))
+        covariates = jax.tree.map(lambda a: namespace(a).broadcast_to(a, shape), covariates)
+        fields = *arrays, covariates, kind, classes, name, coding
+        vars(self).update(zip(_ARRAYS + _STATIC, fields, strict=True))
         if dropna:
             if xp is np:
                 warn_if_censored_rows_go(kind, self.lower, self.upper, frequencies(self) != 0)
             missing = sum(a != a for a in jax.tree.leaves(arrays)) > 0
             vars(self)["weights"] = xp.where(missing, 0.0, frequencies(self))
             if xp is np and len(shape) == 1:
-                kept = jax.tree.map(lambda a: a[~missing], arrays)
+                kept = jax.tree.map(lambda a: a[~missing], (*arrays, covariates))
                 vars(self).update(zip(_ARRAYS, kept, strict=True))
                 if classes:
                     seen = tuple(classes[code] for code in np.unique(self.labels) if code >= 0)
@@ -187,8 +210,7 @@ class Sample:
         return jax.tree.map(in_numpy, vars(self))
 
     def tree_flatten(self) -> tuple[list[object], tuple[object, ...]]:
-        fields = vars(self)
-        return [fields[name] for name in _ARRAYS], tuple(fields[name] for name in _STATIC)
+        return [getattr(self, name) for name in _ARRAYS], tuple(getattr(self, n) for n in _STATIC)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[object, ...], arrays: Iterable[object]) -> Self:
@@ -217,6 +239,13 @@ def replace(sample: Sample, **fields: object) -> Sample:
     copy = object.__new__(Sample)
     vars(copy).update(vars(sample), **fields)
     return copy
+
+
+def without_unused(sample: Sample) -> Sample:
+    """The sample without its covariates, unless a model's predictors have encoded them."""
+    if sample.coding is None or sample.coding.stamp:
+        return sample
+    return replace(sample, covariates=None, coding=None)
 
 
 def frequencies(sample: Sample) -> Any:
@@ -319,6 +348,16 @@ def _check_length(name: str, column: Array, values: Array) -> None:
             f"{name} has shape {column.shape} but the data have shape {values.shape}; "
             "give one entry per row"
         )
+
+
+def _common_shape(columns: object) -> tuple[int, ...]:
+    shapes = {column.shape for column in jax.tree.leaves(columns)}
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"the columns have the shapes {sorted(shapes)}; give each the same number of data sets"
+        ) from None
 
 
 def _window(truncation: Window, values: Array) -> tuple[Array, Array]:

@@ -20,7 +20,15 @@ from jaxmix._model.constraints import Space
 from jaxmix._model.families.base import Family, spread_of, support_faults
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling
-from jaxmix._model.sample import Observations, Sample, as_sample, faults, replace, tail_ends
+from jaxmix._model.sample import (
+    Observations,
+    Sample,
+    as_sample,
+    faults,
+    replace,
+    tail_ends,
+    without_unused,
+)
 from jaxmix._model.table import Rows, Table, merge_traced, stack, tabulate_many, trace_table
 
 
@@ -92,7 +100,7 @@ def _batches(datasets: Sequence[Observations]) -> Iterator[tuple[np.ndarray, Sam
     alike: dict[Hashable, dict[int, Sample]] = {}
     for index, data in enumerate(datasets):
         try:
-            sample = replace(as_sample(data), name=None)
+            sample = replace(without_unused(as_sample(data)), name=None)
         except ValueError:
             continue
         key = jax.tree.structure(sample), sample.lower.size.bit_length()

@@ -98,7 +98,7 @@ class Split(SampleEstimator[Inputs], Profiled[Sample, Inputs]):
         return Space((Block("weight", (k,), UNIT, True, held=held), Block(name, (k,), bounds)))
 
     def convert(self, data: Observations) -> Sample:
-        sample = as_sample(data)
+        sample = without_unused(as_sample(data))
         if any(part is not None for part in (sample.upper, sample.labels, sample.truncation)):
             raise ValueError(
                 "a split needs exact counts, with frequencies as weights=; fit censored, grouped, "
