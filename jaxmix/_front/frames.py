@@ -23,6 +23,7 @@ from jaxmix._model.columns import (
     to_flags,
     to_numbers,
 )
+from jaxmix._model.covariates import Covariates, is_absent, read_covariates
 from jaxmix._model.families.base import Family, check_family, support_faults
 from jaxmix._model.labels import Labelling
 from jaxmix._model.notices import warn
@@ -106,8 +107,12 @@ def read_groups(
     truncation: tuple[float | str | None, float | str | None] | None = None,
     dropna: bool = False,
     point_mass: bool = False,
+    covariates: Iterable[Hashable] = (),
 ) -> tuple[np.ndarray, list[Sample]]:
-    """Each group's first row and its sample. `roles` names columns as `fit_groups` does."""
+    """Each group's first row and its sample. `roles` names columns as `fit_groups` does.
+
+    Every sample carries the columns named in `covariates`, with the whole table's levels.
+    """
     names = {role: name for role, name in roles.items() if name is not None}
     if set(names) - {"weights", "labels"} not in _KINDS:
         raise ValueError("give column=, with event= for censored times, or lower= and upper=")
@@ -123,6 +128,8 @@ def read_groups(
     codes = [_codes(cells[name]) for name in by]
     gaps = [(names[role], a != a) for role, a in columns.items() if role != "labels"]
     gaps += [(name, code < 0) for name, code in zip(by, codes, strict=True)]
+    if carried := _covariates(table, list(covariates), beside=next(iter(cells))):
+        gaps += [(name, is_absent(carried.column(name))) for name in carried.names]
     missing = np.any([gap for _, gap in gaps], axis=0)
     if missing.any() and (ends := _ends(columns)):
         if dropna:
@@ -142,6 +149,8 @@ def read_groups(
         raise_first(Labelling(family, 0, point_mass).name_faults(sample))
     if "column" in names:
         sample = replace(sample, name=str(names["column"]))
+    if carried:
+        sample = replace(sample, covariates=take(carried.arrays, rows), coding=carried.coding)
     groups = _members([code[rows] for code in codes], rows.size)
     samples = [take(sample, group) for group in groups]
     return rows[[group[0] for group in groups]], samples
@@ -198,6 +207,16 @@ def _columns(table: Frame, names: Iterable[Hashable]) -> dict[Hashable, np.ndarr
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(f"the columns must have one entry per row, but their shapes are {shapes}")
     return columns
+
+
+def _covariates(table: Frame, names: list[Hashable], beside: Hashable) -> Covariates | None:
+    """The named columns, as long as the column `beside`. A name may be given as its text."""
+    if not names:
+        return None
+    own = {str(name): name for name in (table.columns if is_frame(table) else table)}
+    names = [own.get(str(name), name) for name in names]
+    _columns(table, [beside, *names])
+    return read_covariates({name: table[name] for name in names})
 
 
 def _ends(columns: dict[str, Any]) -> tuple[str, np.ndarray, np.ndarray] | None:

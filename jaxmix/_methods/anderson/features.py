@@ -11,6 +11,7 @@ from jaxmix._model.columns import (
     Column,
     RowError,
     column_name,
+    frame_columns,
     is_frame,
     is_missing,
     to_array,
@@ -191,8 +192,8 @@ def count_rows(x: Any) -> int:
 def _split(x: Any) -> tuple[tuple[str, ...] | None, Any]:
     """The names of the columns, if they have any, and the columns."""
     if is_frame(x):
-        columns = x.get_columns() if hasattr(x, "get_columns") else [c for _, c in x.items()]
-        return tuple(map(str, x.columns)), [to_array(column, "feature") for column in columns]
+        pairs = frame_columns(x)
+        return tuple(str(name) for name, _ in pairs), [to_array(c, "feature") for _, c in pairs]
     array: Any = jnp.asarray(x) if is_traced(x) else to_array(x, "feature")
     if array.ndim > 2:
         raise ValueError(f"x has shape {array.shape}; give a row for each observation")
