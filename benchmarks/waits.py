@@ -54,6 +54,15 @@ fits = [jm.fit(family, x, 2) for x in data]
 print(time.perf_counter() - started)
 """
 
+INTERRUPTED = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
+try:
+    {}
+except KeyboardInterrupt:
+    print("stopped", flush=True)
+"""
+
 LONG_WORK = {
     "one search": "jm.fit(jm.Normal(), rng.normal(size=2000), 6, n_init=400)",
     "one compiled search": "jm.fit(jm.Gamma(), rng.gamma(3, size=2000), 4, n_init=10**5)",
@@ -102,10 +111,7 @@ def loop():
 
 def interrupts():
     for name, work in LONG_WORK.items():
-        code = (
-            f"{START}try:\n    {work}\nexcept KeyboardInterrupt:\n    print('stopped', flush=True)"
-        )
-        waits = []
+        code, waits = START + INTERRUPTED.format(work), []
         for delay in (4, 9):  # while it may be compiling, and after that
             with subprocess.Popen(
                 [sys.executable, "-W", "ignore", "-c", code], stdout=-1

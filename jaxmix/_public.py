@@ -1,7 +1,8 @@
 """The top-level names of the package."""
 
 from jaxmix._front.frames import fit_groups
-from jaxmix._front.mixture import fit, fit_many, loglik
+from jaxmix._front.loglik import loglik
+from jaxmix._front.mixture import fit, fit_many
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._front.result import Fit
 from jaxmix._front.selection import lr_test, select
@@ -19,6 +20,7 @@ from jaxmix._model.families.counts import (
     Poisson,
 )
 from jaxmix._model.families.series import PowerSeries, ZeroTruncated
+from jaxmix._model.families.uniform import Uniform
 from jaxmix._model.sample import Sample
 from jaxmix._model.status import FitWarning, Status
 from jaxmix._storage.files import load
@@ -44,6 +46,7 @@ __all__ = [
     "PowerSeries",
     "Sample",
     "Status",
+    "Uniform",
     "Weibull",
     "ZeroTruncated",
     "fit",

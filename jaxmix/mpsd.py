@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.route import Device
-from jaxmix._front.mixture import evaluate_loglik
+from jaxmix._front.loglik import evaluate_loglik
 from jaxmix._front.mpsd_fit import SplitFit
 from jaxmix._methods.base import as_datasets
 from jaxmix._methods.mixture.options import MAX_COMPONENTS, check_params

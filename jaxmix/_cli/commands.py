@@ -19,6 +19,7 @@ from jaxmix._cli.reader import Table
 from jaxmix._cli.report import MAX_PANELS, Outcome, report
 from jaxmix._engine.boundary import warn_of_slips
 from jaxmix._front.frames import read_groups
+from jaxmix._front.models import as_one
 from jaxmix._front.result import Fit
 from jaxmix._front.selection import select
 from jaxmix._model.columns import RowError
@@ -58,7 +59,10 @@ def run(args: Namespace, table: Table) -> int:
 
 
 def _fit(args: Namespace, table: Table) -> list[Outcome]:
-    family = _family(args)
+    candidates = _candidates(args)
+    model = candidates[0]
+    k = len(model) if isinstance(model, list) else 1
+    family = as_one(model, k, args.zero_inflated)  # by whose support the rows are checked
     if args.labels:
         table.columns[args.labels] = _codes(
             table.columns[args.labels], args.k, _has_point_mass(args)
@@ -66,27 +70,28 @@ def _fit(args: Namespace, table: Table) -> list[Outcome]:
     options = {name: getattr(args, name) for name in ("cure", "zero_inflated", "n_init", "seed")}
     options["penalty"] = args.penalty
     options["shared"] = [name.strip() for names in args.shared for name in names.split(",")]
-    options["fixed"] = dict(args.fixed)
+    options |= {"fixed": dict(args.fixed), "predictors": dict(args.predictors)}
     if args.k != "auto":
         single, many = (
-            functools.partial(f, family, n_components=args.k, **options)
+            functools.partial(f, model, n_components=args.k, **options)
             for f in (jm.fit, jm.fit_many)
         )
         return _each_group(args, table, family, single, many)
     outcomes = []
     for group, sample in zip(*_groups(args, table, family), strict=True):
         try:
-            found = select(family, sample, args.max_k, criterion=args.criterion, **options)
+            models = candidates if candidates[1:] else model
+            found = select(models, sample, args.max_k, criterion=args.criterion, **options)
             outcomes.append(Outcome(found.best, group, sample, found))
         except ValueError as error:
             if not group or SHARES in str(error):
                 raise
-            outcomes.append(Outcome(jm.fit_many(family, [sample], 1, **options)[0], group, sample))
+            outcomes.append(Outcome(jm.fit_many(model, [sample], k, **options)[0], group, sample))
     return outcomes
 
 
 def _split(args: Namespace, table: Table) -> list[Outcome]:
-    family = _family(args)
+    [family] = _candidates(args)
     single, many = (
         functools.partial(f, family, n_components=args.k, sizes=args.sizes, seed=args.seed)
         for f in (mpsd.split, mpsd.split_many)
@@ -188,23 +193,32 @@ def _groups(
     by = [table.titles[name] for name in args.by or ()]
     roles = {role: table.titles.get(getattr(args, role)) for role in _ROLES}
     below, above = (table.titles.get(e, e) for e in (args.truncate_below, args.truncate_above))
-    firsts, samples = read_groups(
-        family, columns, by, roles, (below, above), point_mass=_has_point_mass(args)
-    )
+    columns |= {name: table.columns[name] for name in args.covariates}  # as the user spelt them
+    reading = (below, above), False, _has_point_mass(args), dict.fromkeys(args.covariates)
+    firsts, samples = read_groups(family, columns, by, roles, *reading)
     if args.plot and len(samples) > MAX_PANELS:
         raise ValueError(f"--plot draws up to {MAX_PANELS} groups, but there are {len(samples)}")
     return [{name: columns[name][row] for name in by} for row in firsts], samples
 
 
-def _family(args: Namespace) -> Family:
-    kind, settings = getattr(jm, FAMILIES[args.family]), dict(args.set)
-    known = inspect.signature(kind).parameters
-    for name, value in settings.items():
-        if name not in known:
-            raise ValueError(f"--set {name}: the settings of {args.family} are {list(known)}")
-        if not isinstance(value, float):
-            raise ValueError(f"--set {name} takes one number")
-    for name, setting in known.items():
-        if setting.default is setting.empty and name not in settings:
-            raise ValueError(f"--family {args.family} needs --set {name}=NUMBER")
-    return ZeroTruncated(kind(**settings)) if args.zero_truncated else kind(**settings)
+def _candidates(args: Namespace) -> list[Any]:
+    """Each model named in --family: a family, or a list with one for each component."""
+    names, settings = re.split("[+,]", args.family), dict(args.set)
+    kinds = {name: getattr(jm, FAMILIES[name]) for name in names}
+    known = {name: inspect.signature(kind).parameters for name, kind in kinds.items()}
+    choices = [setting for own in known.values() for setting in own]
+    for setting, value in settings.items():
+        if setting not in choices:
+            raise ValueError(f"--set {setting}: the settings of {args.family} are {choices}")
+        if not (isinstance(value, float) or (isinstance(value, str) and "binomial" in names)):
+            raise ValueError(f"--set {setting} takes one number")
+
+    def build(name: str) -> Family:
+        for setting, about in known[name].items():
+            if about.default is about.empty and setting not in settings:
+                raise ValueError(f"--family {name} needs --set {setting}=NUMBER")
+        family = kinds[name](**{key: settings[key] for key in known[name] if key in settings})
+        return ZeroTruncated(family) if args.zero_truncated else family
+
+    models = [list(map(build, model.split("+"))) for model in args.family.split(",")]
+    return [model if model[1:] else model[0] for model in models]

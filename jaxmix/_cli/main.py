@@ -54,6 +54,21 @@ def _run(args: argparse.Namespace) -> int:
     return commands.run(args, table)
 
 
+def _covariates(args: argparse.Namespace) -> list[str]:
+    """The columns that the model reads as covariates, which are also left in `args`."""
+    predictors = getattr(args, "predictors", [])
+    args.covariates = [value for _, value in getattr(args, "set", []) if isinstance(value, str)]
+    if len(dict(predictors)) < len(predictors):
+        args.refuse("give each parameter's --predictors once, with commas between the columns")
+    if predictors:
+        from jaxmix._model.formulas import Request
+
+        args.covariates += [
+            s for name, given in predictors for s in Request.read(name, given).sources
+        ]
+    return args.covariates
+
+
 def _kinds(args: argparse.Namespace) -> dict[str, str]:
     """The columns to read, and the kind of each."""
     from jaxmix._cli.layout import ONLY_COLUMN
@@ -64,6 +79,8 @@ def _kinds(args: argparse.Namespace) -> dict[str, str]:
         for name in given if isinstance(given, list) else [given]:
             if isinstance(name, str) and kinds.setdefault(name, kind) != kind:
                 args.refuse(f"the column {name!r} is given two different roles")
+    for name in _covariates(args):
+        kinds.setdefault(name, "feature")
     if (args.column, args.lower, args.features) == (None, None, None):
         if kinds:
             args.refuse("name the column of values with --column")

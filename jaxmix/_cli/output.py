@@ -37,6 +37,8 @@ _OPTIONS = {
     "cure=True": "--cure",
     "shared=": "--shared",
     "fixed=": "--fixed",
+    "predictors names": "--predictors names",
+    "Sample(..., dropna=True)": "--dropna",
     "penalty=": "--penalty",
 }
 

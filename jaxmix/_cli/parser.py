@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ FAMILIES = {
     "exponential": "Exponential",
     "weibull": "Weibull",
     "gamma": "Gamma",
+    "uniform": "Uniform",
     "poisson": "Poisson",
     "binomial": "Binomial",
     "negative-binomial": "NegativeBinomial",
@@ -41,6 +43,7 @@ _EPILOG = """\
 examples:
   jaxmix fit fish.csv --column length --family normal -k 3 --plot fish.png
   jaxmix fit units.xlsx --column hours --event failed --family weibull -k auto
+  jaxmix fit claims.csv --column claims --family poisson --predictors rate=age,region
   jaxmix fit visits.csv --column visits --family poisson --by clinic --out clinics.csv
 
 exit status:
@@ -84,11 +87,25 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         given = sum(option is not None for option in (args.case, args.refine, args.known_weight))
         if given > 1 or given and (args.family == "normal") != (args.known_weight is None):
             args.refuse("give --case or --refine for normals, or --known-weight for exponentials")
+    if args.command == "fit":
+        _settle_k(args)
+    if args.command == "split" and args.family not in FAMILIES:
+        args.refuse("a split takes one family")
     if args.json and args.out == "-":
         args.refuse("--json and --out - cannot both use standard output")
     if not 0 < args.level < 1:
         args.refuse("--level must lie between 0 and 1, such as 0.95")
     return args
+
+
+def _settle_k(args: argparse.Namespace) -> None:
+    """A mixture of listed families has one component for each, and candidates need a choice."""
+    has_candidates, count = "," in args.family, args.family.count("+") + 1
+    if has_candidates and args.k not in (None, "auto"):
+        args.refuse("several candidate families are compared with -k auto and --max-k")
+    if not has_candidates and count > 1 and args.k not in (None, count):
+        args.refuse(f"--family {args.family} has {count} components, so leave out -k")
+    args.k = "auto" if has_candidates else count if count > 1 else args.k or 2
 
 
 def _fit(columns: _Group, model: _Group) -> None:
@@ -100,9 +117,17 @@ def _fit(columns: _Group, model: _Group) -> None:
         columns.add_argument(f"--truncate-{side}", type=_limit, metavar="LIMIT", help=purpose)
     _family_options(model, "normal")
     add = model.add_argument
-    add("-k", type=_count_or_auto, default=2, help="how many components, or auto (default: 2)")
+    add("-k", type=_count_or_auto, help="how many components, or auto (default: 2)")
     add("--max-k", type=int, default=5, metavar="K", help="the most that auto tries (default: 5)")
     add("--criterion", choices=["bic", "aic", "icl"], default="bic", help="what auto minimises")
+    add(
+        "--predictors",
+        action="append",
+        default=[],
+        type=_predictors,
+        metavar="PARAM=COLUMNS",
+        help="covariates of a parameter or of the weights: mean=age,sex or 'mean~np.log(age)*sex'",
+    )
     add("--shared", action="append", default=[], metavar="PARAM", help="one value for all")
     add("--penalty", type=float, default=0.0, help="on unequal spreads and small weights; try 1")
     add(
@@ -176,14 +201,16 @@ def _column(columns: _Group, flag: str, purpose: str, **options: Any) -> None:
 
 def _family_options(model: _Group, default: str) -> None:
     add = model.add_argument
-    add("--family", type=_family, default=default, help=f"{', '.join(FAMILIES)} ({default})")
+    names = f"{', '.join(FAMILIES)} ({default})"
+    more = "; a+b mixes two, and a,b compares them" * (default == "normal")
+    add("--family", type=_families, default=default, help=names + more)
     add(
         "--set",
         action="append",
         default=[],
-        type=_assignment,
+        type=_setting,
         metavar="NAME=VALUE",
-        help="a setting of the family, such as n=10 for a binomial",
+        help="a setting of the family, such as a binomial's n=10, or n=COLUMN",
     )
     add("--zero-truncated", action="store_true", help="counts of zero could not be seen")
 
@@ -221,9 +248,30 @@ def _text(text: str) -> str:
     return os.fsencode(text).decode("utf-8", "replace") if escaped else text
 
 
+def _families(text: str) -> str:
+    candidates = (map(_family, candidate.split("+")) for candidate in text.split(","))
+    return ",".join(map("+".join, candidates))
+
+
+def _predictors(text: str) -> tuple[str, str | list[str]]:
+    if not (parts := re.fullmatch(r"\s*(\w+)\s*([=~])(.+)", _text(text))):
+        raise argparse.ArgumentTypeError(f"{text!r} is not PARAM=COLUMN,COLUMN or PARAM~FORMULA")
+    name, mark, given = parts.groups()
+    return name, given if mark == "~" else [column.strip() for column in given.split(",")]
+
+
+def _setting(text: str) -> tuple[str, object]:
+    try:
+        return _assignment(text)
+    except argparse.ArgumentTypeError:
+        if not re.fullmatch(r"n=.+", text):
+            raise
+        return "n", _text(text[2:])
+
+
 def _family(text: str) -> str:
     for name, family in FAMILIES.items():
-        if text.lower().replace("-", "").replace("_", "") == family.lower():
+        if text.strip().lower().replace("-", "").replace("_", "") == family.lower():
             return name
     raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(FAMILIES)}")
 

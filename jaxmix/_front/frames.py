@@ -10,6 +10,7 @@ import numpy as np
 from jaxmix._engine.boundary import slips_in
 from jaxmix._engine.route import host
 from jaxmix._front.mixture import fit_many
+from jaxmix._front.models import Families, labelling_for
 from jaxmix._front.result import Fit
 from jaxmix._model.arrays import Array, take
 from jaxmix._model.columns import (
@@ -24,9 +25,11 @@ from jaxmix._model.columns import (
     to_numbers,
 )
 from jaxmix._model.covariates import Covariates, is_absent, read_covariates
-from jaxmix._model.families.base import Family, check_family, support_faults
+from jaxmix._model.families.base import Family, check_member, support_faults
+from jaxmix._model.families.mixed import groups_of, member_faults
 from jaxmix._model.labels import Labelling
 from jaxmix._model.notices import warn
+from jaxmix._model.predictors import Given, sources_of
 from jaxmix._model.sample import Sample, gap_faults, replace, warn_if_censored_rows_go
 from jaxmix._model.status import FitWarning, Status
 
@@ -36,7 +39,7 @@ _NAMED_IN_WARNING = 5
 
 
 def fit_groups(
-    family: Family,
+    family: Families,
     table: Frame,
     n_components: int,
     *,
@@ -57,7 +60,7 @@ def fit_groups(
     too few rows, gets its own status and changes no other.
 
     Args:
-        family: The components' family.
+        family: The components' family, or a list with one for each.
         table: A pandas or polars frame, or a dict of columns.
         n_components: How many components of the family to fit.
         by: The column, or the list of columns, that names each row's group.
@@ -69,7 +72,7 @@ def fit_groups(
         labels: The column of known components, missing where unknown.
         truncation: The window (lower, upper]; each end is None, a number or a column's name.
         dropna: Drop the rows with a missing value or group, where the default is an error.
-        **options: Any option of `fit_many`.
+        **options: Any option of `fit_many`; `predictors` name the table's own columns.
 
     Returns:
         The same kind of table, with a row per group and component, and the groups in order of
@@ -79,8 +82,10 @@ def fit_groups(
     by = list(by) if isinstance(by, list | tuple) else [by]
     roles = {"column": column, "event": event, "lower": lower, "upper": upper}
     roles |= {"weights": weights, "labels": labels}
-    point_mass = bool(options.get("cure") or options.get("zero_inflated"))
-    firsts, samples = read_groups(family, table, by, roles, truncation, dropna, point_mass)
+    labelling = labelling_for(family, n_components, options)
+    covariates = covariates_for(labelling.family, options.get("predictors"), table)
+    reading = truncation, dropna, labelling.has_point_mass, covariates
+    firsts, samples = read_groups(labelling.family, table, by, roles, *reading)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fits = list(fit_many(family, samples, n_components, **options))
 
@@ -97,6 +102,13 @@ def fit_groups(
         lines = [f"{name_of(i)}: {diagnosis(fits[i], samples[i])}" for i in named]
         warn("\n".join([f"{len(flagged)} of {len(fits)} groups are flagged.", *lines]))
     return tidy(fits, table, by, firsts)
+
+
+def covariates_for(family: Family, predictors: Given | None, table: Frame) -> list[str]:
+    """The columns of a table that a model reads as covariates."""
+    known = table.columns if is_frame(table) else table if isinstance(table, Mapping) else ()
+    settings = [column for member, _ in groups_of(family, 1) for _, column in member._by_row]
+    return list(dict.fromkeys([*(sources_of(predictors, known) if predictors else ()), *settings]))
 
 
 def read_groups(
@@ -145,7 +157,7 @@ def read_groups(
     rows = np.flatnonzero(~missing)
     with _positions_among(rows):
         sample = _sample(window | {role: a[rows] for role, a in columns.items()})
-        raise_first(support_faults(check_family(family), sample))
+        raise_first([*support_faults(check_member(family), sample), *member_faults(family, sample)])
         raise_first(Labelling(family, 0, point_mass).name_faults(sample))
     if "column" in names:
         sample = replace(sample, name=str(names["column"]))
@@ -275,6 +287,8 @@ def _rows(fit: Any, interval: Any) -> dict[str, np.ndarray]:
             name = "_".join([block.name, *(fit.terms[j] for j in index)])
             for suffix, values in fields.items():
                 columns[name + suffix] = np.full(components.size, np.nan)
-                columns[name + suffix][: len(values)] = values[(slice(None), *index)]
+                columns[name + suffix][list(fit._owners(block.name))] = values[
+                    (slice(None), *index)
+                ]
     whole = {"n_obs": fit.n_obs, "loglik": fit.loglik, "status": fit.status.name}
     return columns | {name: np.full(components.size, value) for name, value in whole.items()}

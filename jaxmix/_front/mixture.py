@@ -1,74 +1,33 @@
 """The public functions for mixtures by maximum likelihood."""
 
-import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
-
-from jaxmix._engine.boundary import evaluate
+from jaxmix._engine.batch import Stacked
 from jaxmix._engine.route import Device
-from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._front.likelihood_fit import LikelihoodFit
+from jaxmix._front.models import Families, estimator_for, labelling_for
+from jaxmix._front.regression_fit import RegressionFit
 from jaxmix._front.result import Fit
 from jaxmix._methods.base import as_datasets
 from jaxmix._methods.mixture.estimator import Mixture
-from jaxmix._methods.mixture.options import check_params, configure
-from jaxmix._methods.mixture.verdict import CLOSE_RIVAL, Extras
-from jaxmix._model.arrays import Array, is_traced, namespace, portable
-from jaxmix._model.columns import Column, any_fault, raise_first
-from jaxmix._model.constraints import Params
-from jaxmix._model.distribution import has_point_mass, table_loglik
-from jaxmix._model.families.base import Family, support_faults
-from jaxmix._model.families.settings import sealed
-from jaxmix._model.families.tails import find_reach
-from jaxmix._model.labels import Labelling
-from jaxmix._model.numerics import LOG_ZERO
-from jaxmix._model.sample import Batch, Observations, Sample, as_sample, faults, tail_ends
-from jaxmix._model.table import Table, tabulate, trace_table
+from jaxmix._methods.regression.estimator import Regression
+from jaxmix._model.arrays import Array
+from jaxmix._model.columns import Column
+from jaxmix._model.predictors import Given
+from jaxmix._model.sample import Batch, Observations
 
 Start: TypeAlias = Mapping[str, Column | None] | Fit  # values for some parameters, or another fit
 
 
-class LikelihoodFit(MixtureFit):
-    """A mixture fitted by maximum likelihood."""
-
-    _estimator: Mixture
-    _extras: Extras
-
-    @property
-    def n_starts(self) -> Array:
-        """How many starts the search tried."""
-        return self._extras.n_starts
-
-    @property
-    def n_best(self) -> Array:
-        """How many of the starts reached the best value. One alone suggests a longer search."""
-        return self._extras.n_best
-
-    @property
-    def margin(self) -> Array:
-        """How far the log-likelihood exceeds the next best peak found; infinite if none was."""
-        return self._extras.margin
-
-    def _title(self) -> str:
-        penalised = "" if self._estimator.penalty is None else "penalised "
-        return f"{penalised}{self._estimator.n_components}-component {self.family!r} mixture"
-
-    def _facts(self) -> list[str]:
-        lines = [*super()._facts(), f"{self.n_best} of {self.n_starts} starts reached this optimum"]
-        if self.converged and self.margin < CLOSE_RIVAL:
-            lines[-1] += f"; another is only {self.margin:.2f} lower"
-        if self.converged and self._extras.needle:
-            lines.append("a narrow component on one or two values fits best; are they rounded?")
-        return lines
-
-
 def fit(
-    family: Family,
+    family: Families,
     data: Observations,
     n_components: int,
     *,
+    predictors: Given | None = None,
     shared: Iterable[str] = (),
     fixed: Mapping[str, Column | None] | None = None,
     cure: bool = False,
@@ -85,9 +44,14 @@ def fit(
     theirs in place. The call works under `jit`, `vmap` and every order of differentiation.
 
     Args:
-        family: The components' family, such as `Normal()`.
-        data: Values, or a `Sample` for weights, labels, censoring, bins and truncation.
-        n_components: How many components of the family to fit.
+        family: The components' family, such as `Normal()`; or a list with one for each, whose
+            order they keep.
+        data: Values, or a `Sample` for weights, labels, censoring, bins, truncation and
+            covariates.
+        n_components: How many components to fit, without any point mass.
+        predictors: The covariates on which a parameter, or "weight", depends: a list of columns
+            or a formula, as in `{"mean": ["age"], "weight": "np.log(income)"}`. Its key then
+            gives way to "mean:intercept" and "mean:age", in the other options too.
         shared: Parameters that all components have in common, such as `("sd",)`.
         fixed: Values to hold: `{"mean": [0.0, None]}` holds the first mean and frees the second.
         cure: Add a fraction that never fails, as the last weight; its label is "cured".
@@ -104,9 +68,11 @@ def fit(
     Returns:
         The fit. If it is doubtful, `status` says why and a `FitWarning` is raised.
     """
-    estimator = configure(
+    estimator = estimator_for(
         family,
         n_components,
+        [data],
+        predictors=predictors,
         shared=shared,
         fixed=fixed,
         cure=cure,
@@ -117,11 +83,11 @@ def fit(
         solver=solver,
         penalty=penalty,
     )
-    return LikelihoodFit._of(estimator, data)
+    return result_of(estimator)._of(estimator, data)
 
 
 def fit_many(
-    family: Family,
+    family: Families,
     datasets: Batch,
     n_components: int,
     *,
@@ -134,10 +100,10 @@ def fit_many(
     A data set that cannot be fitted gets the status INVALID_DATA and changes no other fit.
 
     Args:
-        family: The components' family.
+        family: The components' family, or a list with one for each.
         datasets: A 2-D array or `Sample` with a data set in each row, a list of data sets of
             any lengths, or an iterator, which is read a few chunks at a time.
-        n_components: How many components of the family to fit.
+        n_components: How many components to fit.
         devices: JAX devices to share the batch among.
         executor: A `concurrent.futures.Executor` to send the chunks to.
         **options: Any option of `fit`.
@@ -145,41 +111,18 @@ def fit_many(
     Returns:
         A batch, with a leading axis on every field; `fits[i]` is one fit.
     """
-    estimator = configure(family, n_components, **options)
-    datasets = as_datasets(datasets, estimator.labelling)
-    return LikelihoodFit._of_many(estimator, datasets, devices, executor)
+    datasets = as_datasets(datasets, labelling_for(family, n_components, options))
+    examples = [datasets.tree] if isinstance(datasets, Stacked) else datasets
+    if isinstance(datasets, Iterator):
+        examples = list(itertools.islice(datasets, 1))
+        datasets = itertools.chain(examples, datasets)
+    estimator = estimator_for(family, n_components, examples, **options)
+    return result_of(estimator)._of_many(estimator, datasets, devices, executor)
 
 
-def loglik(family: Family, params: Params, data: Observations) -> Array:
-    """The log-likelihood of a mixture, as a pure function of `params` and `data`.
-
-    `params` is like a fit's. One more weight than components is a cured fraction, or zero
-    inflation for a count family. Traced data that are invalid give NaN.
-    """
-    return evaluate_loglik(table_loglik, family, check_params(family, params), as_sample(data))
-
-
-def evaluate_loglik(
-    total: Callable[..., Array], family: Family, params: Params, sample: Sample
-) -> Array:
-    """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
-    family = sealed(family)
-    labelling = Labelling(
-        family, params["weight"].size - has_point_mass(params), has_point_mass(params)
+def result_of(estimator: Mixture | Regression) -> type[LikelihoodFit]:
+    """The kind of fit that an estimator gives."""
+    by_row = isinstance(estimator, Regression) and (
+        estimator.layout.terms or estimator.layout.settings
     )
-    sample = labelling.code(sample)
-    rules = [*faults(sample), *support_faults(family, sample), *labelling.faults(sample)]
-    function = functools.partial(_loglik, total, family, find_reach(family, tail_ends(sample)))
-    if not is_traced(sample):
-        raise_first(rules)
-        return evaluate(function, params, tabulate(sample))
-    value = evaluate(function, params, trace_table(sample, family.support))
-    return jnp.where(any_fault(rules), jnp.nan, value)
-
-
-@portable(0, 1, 2)
-def _loglik(
-    total: Callable[..., Array], family: Family, reach: int, params: Params, table: Table
-) -> Array:
-    value = total(family, params, table, reach)
-    return namespace(value).where(value < LOG_ZERO / 2, -jnp.inf, value)
+    return RegressionFit if by_row else LikelihoodFit

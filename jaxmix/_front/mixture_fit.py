@@ -1,6 +1,7 @@
 """`MixtureFit`: a fitted mixture, which is also a distribution."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -21,7 +22,8 @@ from jaxmix._model import curves, distribution, draws
 from jaxmix._model.arrays import Array, is_traced, namespace, portable, select
 from jaxmix._model.columns import Column, Fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
-from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.base import Family, has_mass_at_zero, support_faults
+from jaxmix._model.families.mixed import groups_of, member_faults, owners_of
 from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
 from jaxmix._model.sample import Observations, Sample, as_sample, frequencies, replace, tail_ends
@@ -153,7 +155,8 @@ class MixtureFit(Fit):
         labelling = self._estimator.labelling
         sample = labelling.code_like(as_sample(x), self._name("classes") or ())
         if not is_traced(sample):
-            raise_first([*support_faults(self._family, sample), *labelling.faults(sample)])
+            rules = [*support_faults(self._family, sample), *member_faults(self._family, sample)]
+            raise_first([*rules, *labelling.faults(sample)])
         reach = find_reach(self._family, tail_ends(sample))
         return self._apply(functools.partial(_membership, self._family, reach), sample)
 
@@ -193,9 +196,18 @@ class MixtureFit(Fit):
         expected frequencies. Censored data get the survival curve and its 95% band, over the
         Kaplan-Meier estimate, or over Turnbull's if there are intervals.
         """
-        sample, band = self._problem("a plot", False)[2], functools.partial(self._wald_band, "sf")
-        words = self._row_names(), self._title(), self.status
-        return plot_mixture(Fitted(self._family, self.params, *words, self.sf, band), sample, ax)
+        sample = self._problem("a plot", False)[2]
+        return plot_mixture(self._fitted, sample, ax)
+
+    @property
+    def _fitted(self) -> Fitted:
+        names, band = self._row_names(), functools.partial(self._wald_band, "sf")
+        names = [f"component {n}" if n == str(j) else n for j, n in enumerate(names)]
+        if self._is_mixed:
+            names = [
+                f"{n}, {f}".strip(", ") for n, f in zip(names, self._family_names(), strict=True)
+            ]
+        return Fitted(self._family, self.params, names, self._title(), self.status, self.sf, band)
 
     def _wald_band(self, curve: str, x: Column, level: float = 0.95) -> delta.Interval:
         x, reach = self._points(curve, x)
@@ -228,9 +240,29 @@ class MixtureFit(Fit):
 
     def _row_names(self) -> list[str]:
         names = super()._row_names()
-        if distribution.has_point_mass(self.params):
-            names[-1] = "zero" if self._family.discrete else "cured"
+        if self._estimator.labelling.has_point_mass:
+            names[-1] = "zero" if has_mass_at_zero(self._family) else "cured"
         return names
+
+    @property
+    def _is_mixed(self) -> bool:
+        return len(groups_of(self._family, 1)) > 1
+
+    def _family_names(self) -> list[str]:
+        """For each component of a mixed fit; a point mass has none."""
+        names = {j: repr(m) for m, places in groups_of(self._family, 1) for j in places}
+        return [names.get(j, "").removesuffix("()") for j in range(len(self._row_names()))]
+
+    def _owners(self, key: str) -> Sequence[int]:
+        name, usual = key.partition(":")[0], super()._owners(key)
+        return usual if name == "weight" else owners_of(self._family, name, len(usual))
+
+    def _table(self) -> list[list[str]]:
+        table = super()._table()
+        if not self._is_mixed:
+            return table
+        families = ["family", *self._family_names()]
+        return [[row[0], family, *row[1:]] for row, family in zip(table, families, strict=True)]
 
     def _facts(self) -> list[str]:
         criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"

@@ -362,6 +362,10 @@ class Fit:
         count = max(block.shape[0] for block in self._estimator.space.blocks)
         return [*classes, *map(str, range(len(classes), count))]
 
+    def _owners(self, key: str) -> Sequence[int]:
+        """The component of each entry of a parameter."""
+        return range(self._estimator.space[key].shape[0])
+
     def _facts(self) -> list[str]:
         """The closing lines of a single fit's summary."""
         return [f"log-likelihood {self.loglik:.4f}"]
@@ -372,7 +376,8 @@ class Fit:
         params, stderr = self.params, self.stderr
 
         def cell(name: str, j: int) -> str:
-            return with_error(params[name][j], stderr[name][j]) if j < len(params[name]) else ""
+            cells = map(with_error, params[name], stderr[name])
+            return dict(zip(self._owners(name), cells, strict=True)).get(j, "")
 
         rows = [[row, *(cell(n, j) for n in names)] for j, row in enumerate(self._row_names())]
         return [["component", *names], *rows]

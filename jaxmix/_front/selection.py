@@ -1,21 +1,25 @@
-"""Choosing the number of components."""
+"""Choosing the number of components, and their family."""
 
 import dataclasses
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmix._engine.boundary import warn_of_slips
 from jaxmix._engine.progress import progress
-from jaxmix._front.mixture import LikelihoodFit
+from jaxmix._front.likelihood_fit import LikelihoodFit
+from jaxmix._front.mixture import result_of
+from jaxmix._front.models import Families, as_one, estimator_for
 from jaxmix._front.summary import Summary
 from jaxmix._inference.bootstrap import MAX_REPLICATES, require_frequencies
 from jaxmix._inference.selection import RatioTest, ratio_test
 from jaxmix._methods.evidence import FAR_BEYOND_CHANCE
 from jaxmix._methods.mixture.estimator import Mixture
-from jaxmix._methods.mixture.options import MAX_COMPONENTS, configure
+from jaxmix._methods.mixture.options import MAX_COMPONENTS
+from jaxmix._methods.regression.estimator import Regression
 from jaxmix._model.columns import raise_first, whole_number
 from jaxmix._model.families.base import Family
 from jaxmix._model.notices import warn
@@ -30,8 +34,9 @@ class Selection:
     """Fits with each number of components, and the criteria that compare them.
 
     Attributes:
-        fits: The fits, from the fewest components up.
-        table: Columns n_components, loglik, n_params, aic, bic, icl and status.
+        fits: The fits, for each candidate from the fewest components up.
+        table: Columns n_components, loglik, n_params, aic, bic, icl and status; and first
+            family, if several candidates were compared.
         criterion: The column by which `best` is chosen.
     """
 
@@ -61,14 +66,17 @@ class Selection:
             k = f"{self.table['n_components'][i]}{' *' * (fit is self.best)}"
             scores = [f"{self.table[name][i]:.2f}" for name in _CRITERIA]
             rows.append([k, f"{fit.loglik:.3f}", str(fit.n_params), *scores, fit.status.name])
+        title = f"Number of {self.best.family!r} components"
+        if "family" in self.table:
+            title, names = "Candidate models", ["family", *self.table["family"]]
+            rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
         status = self.best.status
         trouble = [f"{status.name}: {status.message}"] if status else []
-        title = f"Number of {self.best.family!r} components"
         return Summary(title, trouble, rows, [f"* lowest {self.criterion.upper()}"])
 
 
 def select(
-    family: Family,
+    family: Family | Sequence[Families],
     data: Observations,
     max_components: int = 5,
     *,
@@ -82,11 +90,13 @@ def select(
     only if the chosen fit is flagged, or if it misses a group that rests on one value.
 
     Args:
-        family: The components' family.
+        family: The components' family, or a list of candidates. A candidate is a family, or
+            itself a list with a family for each component.
         data: Values, or a `Sample`.
         max_components: The most components to try.
         criterion: "aic", "bic" or "icl".
-        **options: Any option of `fit`.
+        **options: Any option of `fit`. One that names a parameter applies to the candidates
+            that have it.
     """
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion is {criterion!r}; it must be one of {_CRITERIA}")
@@ -94,22 +104,33 @@ def select(
         whole_number("max_components", max_components, 1, MAX_COMPONENTS),
         as_sample(data),
     )
-    estimators = [configure(family, k, **options) for k in range(1, most + 1)]
+    estimators = _estimators(family, most, sample, options)
     require_frequencies(estimators[0], sample, "Choosing the number of components")
     warn_of_slips(estimators[0], sample)
-    fits, errors = [], []
-    for estimator in progress(((1, e) for e in estimators), most, "choosing k", "models"):
+    fits, errors = [], dict[str, ValueError]()
+    for estimator in progress(((1, e) for e in estimators), len(estimators), "choosing", "models"):
         try:
             fits.append(_quiet_fit(estimator, sample))
         except ValueError as error:
-            errors.append(error)
+            errors.setdefault(repr(estimator.family), error)
     if not fits:
-        raise errors[0]
+        raise next(iter(errors.values()))
+    if len({float(fit.n_obs.round(6)) for fit in fits}) > 1:
+        raise ValueError(
+            "the candidates drop different rows, so remove those with missing cells first"
+        )
+    families = np.array([repr(fit.family) for fit in fits])
+    if is_list := isinstance(family, list | tuple):
+        for name in dict.fromkeys(
+            repr(e.family) for e in estimators if repr(e.family) not in families
+        ):
+            warn(f"{name} is left out, since it cannot be fitted: {errors[name]}")
     names = ("loglik", "n_params", "aic", "bic")
-    table = {
+    table = {"family": families} if is_list else {}
+    table |= {
         "n_components": np.array([fit._estimator.n_components for fit in fits]),
         **{name: np.array([getattr(fit, name) for fit in fits]) for name in names},
-        "icl": np.array([_icl(fit, sample) for fit in fits]),
+        "icl": np.array([_icl(fit) for fit in fits]),
         "status": np.array([fit.status.name for fit in fits]),
     }
     selection = Selection(tuple(fits), table, criterion)
@@ -145,8 +166,12 @@ def lr_test(
         `statistic`, `pvalue`, `n_failed` and the `replicates`.
     """
     n_boot, sample = whole_number("n_boot", n_boot, 1, MAX_REPLICATES), as_sample(data)
-    smaller = configure(family, n_components, **options)
-    estimators = smaller, configure(family, smaller.n_components + 1, **options)
+    if isinstance(family, list | tuple):
+        raise ValueError(
+            "the test needs one family for every component; compare others with select"
+        )
+    smaller = estimator_for(family, n_components, [sample], **options)
+    estimators = smaller, estimator_for(family, smaller.n_components + 1, [sample], **options)
     require_frequencies(smaller, sample, "The test")
     warn_of_slips(smaller, sample)
     null, larger = (_quiet_fit(estimator, sample) for estimator in estimators)
@@ -159,6 +184,43 @@ def lr_test(
     if test.n_failed > 0.02 * n_boot:
         warn(f"{test.n_failed} of {n_boot} replicates failed, so the P value is doubtful.")
     return test
+
+
+def _estimators(
+    family: Family | Sequence[Families], most: int, sample: Sample, options: dict[str, Any]
+) -> list[Mixture | Regression]:
+    """One for each candidate and each number of components that it can have."""
+    candidates = list(family) if isinstance(family, list | tuple) else [family]
+    sizes = [[len(c)] if isinstance(c, list | tuple) else range(1, most + 1) for c in candidates]
+    if not (candidates and all(size[0] for size in sizes)):
+        raise ValueError("a list of families is empty")
+    families = [
+        as_one(candidate, size[0]) for candidate, size in zip(candidates, sizes, strict=True)
+    ]
+    if len({each.discrete for each in families}) > 1:
+        raise ValueError(
+            "likelihoods of counts and of densities have different units, and cannot be compared"
+        )
+    known, estimators = {name for each in families for name in each.constraints}, []
+    for each, size in zip(families, sizes, strict=True):
+        own = _without(known - set(each.constraints), options)
+        estimators += [estimator_for(each, k, [sample], **own) for k in size]
+    return estimators
+
+
+def _without(parameters: set[str], options: dict[str, Any]) -> dict[str, Any]:
+    """The options, less what they say about some parameters."""
+    options = dict(options)
+    for option in {"predictors", "shared", "fixed", "init"} & set(options) if parameters else ():
+        given = [options[option]] if isinstance(options[option], str) else options[option] or ()
+        keys = [
+            key
+            for key in getattr(given, "params", given)
+            if key.partition(":")[0] not in parameters
+        ]
+        given = getattr(given, "params", given)
+        options[option] = keys if option == "shared" else {key: given[key] for key in keys}
+    return options
 
 
 def _warn_of_spikes(selection: Selection) -> None:
@@ -178,12 +240,12 @@ def _warn_of_spikes(selection: Selection) -> None:
             return
 
 
-def _quiet_fit(estimator: Mixture, sample: Sample) -> LikelihoodFit:
+def _quiet_fit(estimator: Mixture | Regression, sample: Sample) -> LikelihoodFit:
     if sample.classes is None:  # the code k would mean the point mass in one model only
         raise_first(label_faults(sample, estimator.n_components))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        return LikelihoodFit._of(estimator, sample)
+        return result_of(estimator)._of(estimator, sample)
 
 
 def _with_point_mass_moved(k: int, sample: Sample) -> Sample:
@@ -193,7 +255,8 @@ def _with_point_mass_moved(k: int, sample: Sample) -> Sample:
     return replace(sample, labels=sample.labels + (sample.labels == k))
 
 
-def _icl(fit: LikelihoodFit, sample: Sample) -> float:
+def _icl(fit: LikelihoodFit) -> float:
     """BIC with each row assigned to its likeliest component (Biernacki et al., 2000)."""
+    sample = fit._data
     used = frequencies(sample) > 0
     return fit.bic - 2 * frequencies(sample)[used] @ np.log(fit.predict_proba(sample)[used].max(-1))

@@ -76,24 +76,31 @@ class UnorderedEstimator(SampleEstimator[InputsT], Exchangeable[Sample, InputsT]
         return np.ones(len(estimate.params[spread_of(self.family)]), dtype=bool)
 
     def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
-        """Match components by their parameters, each scaled by its spread over the refits."""
         movable = np.flatnonzero(self.movable(estimate))
         if movable.size < 2:
             return replicates
         new, old = (_coordinates(self.family, p, movable) for p in (replicates[0], estimate.params))
-        with np.errstate(all="ignore"):
-            nearest = np.abs(new[:, :, None] - old).min(1)
-            spread = np.nanmedian(nearest, axis=0) + 1e-9 * np.abs(old).max(0) + 1e-300
-            cost = np.log1p(np.nan_to_num((new[:, None] - old[:, None]) / spread[:, None]) ** 2)
-        cost = np.fmin(cost, 1e3).sum(-1)
-        aligned = jax.tree.map(np.array, replicates)
-        for i in np.flatnonzero((cost.argmin(-1) != np.arange(movable.size)).any(-1)):
-            from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
-
-            order = movable[linear_sum_assignment(cost[i])[1]]
-            for value in jax.tree.leaves(aligned):
-                value[i, movable] = value[i, order]
+        orders, aligned = movable[matching_orders(new, old)], jax.tree.map(np.array, replicates)
+        for value in jax.tree.leaves(aligned):
+            value[:, movable] = np.take_along_axis(value, orders, -1)
         return aligned
+
+
+def matching_orders(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """For each refit in `new`, which of its components is each of `old`.
+
+    The last axis holds their parameters, and each is scaled by its spread over the refits.
+    """
+    with np.errstate(all="ignore"):
+        nearest = np.abs(new[:, :, None] - old).min(1)
+        spread = np.nanmedian(nearest, axis=0) + 1e-9 * np.abs(old).max(0) + 1e-300
+        cost = np.log1p(np.nan_to_num((new[:, None] - old[:, None]) / spread[:, None]) ** 2)
+    cost, orders = np.fmin(cost, 1e3).sum(-1), np.tile(np.arange(len(old)), (len(new), 1))
+    for i in np.flatnonzero((cost.argmin(-1) != orders).any(-1)):
+        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
+        orders[i] = linear_sum_assignment(cost[i])[1]
+    return orders
 
 
 def is_weakly_observed(failures: Array, survivors: Array) -> Any:

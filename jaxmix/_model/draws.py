@@ -22,19 +22,13 @@ _NEARLY_ONE = 1 - 1e-12  # a sum of many probabilities may come no closer
 _AT_ONCE = 2**20  # probabilities that are held in memory
 
 
-def draw(
-    family: Family, params: Params, source: np.ndarray, p: np.ndarray, by_row: bool = False
-) -> np.ndarray:
-    """The quantile `p[i]` of the component `source[i]`, whose parameters may be `by_row`.
-
-    Then each parameter has a first axis of rows.
-    """
+def draw(family: Family, params: Params, source: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The quantile `p[i]` of the component `source[i]`."""
     values = np.full(p.shape, 0.0 if has_mass_at_zero(family) else math.inf)
     for member, places, own in by_group(family, params):
         for i, j in enumerate(places):
             if (chosen := source == j).any():
-                index = (chosen, i) if by_row else i
-                values[chosen] = quantiles(member, take(own, index), p[chosen])
+                values[chosen] = quantiles(member, take(own, i), p[chosen])
     return values
 
 

@@ -116,7 +116,11 @@ class Expression:
                 return self._elementwise(_OPERATORS[type(op)], [left, right])
             case ast.Call(ast.Name(name), [first, *args], keywords) if name in _TRANSFORMS:
                 self.transforms.append(name)
-                call, x, at = self._call(name, args, keywords), self._translate(first), node.col_offset
+                call, x, at = (
+                    self._call(name, args, keywords),
+                    self._translate(first),
+                    node.col_offset,
+                )
                 return lambda columns, state: _transform(
                     call, _numbers(x(columns, state)), state.setdefault(at, {})
                 )
@@ -183,7 +187,9 @@ def column_code(name: str) -> str:
 
 def python_code(factor: str) -> str:
     """The code of a factor as formulaic writes it, with odd names in backticks."""
-    return _QUOTED.sub(lambda match: match[0] if match[1] is None else column_code(match[1]), factor)
+    return _QUOTED.sub(
+        lambda match: match[0] if match[1] is None else column_code(match[1]), factor
+    )
 
 
 def _are_levels(value: object) -> bool:

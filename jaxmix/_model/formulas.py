@@ -63,7 +63,9 @@ class Request(NamedTuple):
         for product in filter(None, products):
             columns = [_columns(label, *learned[label], reduced) for label, reduced in product]
             if len(terms) + math.prod(map(len, columns)) > MAX_TERMS:
-                raise ValueError(f"{name!r} has more than {MAX_TERMS} terms; use fewer, or merge levels")
+                raise ValueError(
+                    f"{name!r} has more than {MAX_TERMS} terms; use fewer, or merge levels"
+                )
             codes = [self.codes[label] for label, _ in product]
             for chosen in itertools.product(*(c.items() for c in reversed(columns))):
                 names, picks = zip(*reversed(chosen), strict=True)  # the first varies fastest

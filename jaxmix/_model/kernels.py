@@ -187,7 +187,10 @@ def _tile(kernel: _Kernel, groups: jax.Array, used: int) -> jax.Array:
     each = (1, STRIP) if kernel.by_row else (1,)
 
     def one(strip: jax.Array) -> list[Array]:
-        values, ends = list(strip[:count].reshape(-1, *each)), list(strip[count:].reshape(-1, STRIP))
+        values, ends = (
+            list(strip[:count].reshape(-1, *each)),
+            list(strip[count:].reshape(-1, STRIP)),
+        )
         return [found[0] for found in _derivatives(kernel, values, ends)]
 
     def fill(i: jax.Array, found: jax.Array) -> jax.Array:

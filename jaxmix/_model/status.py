@@ -76,9 +76,10 @@ _MESSAGES = {
         "Add features that differ between the classes, or more labelled rows."
     ),
     Status.SEPARATED: (
-        "The classes are separated or nearly so, or a category is empty in one class, so the "
-        "slopes are infinite or poorly determined. With many features the proportions can be "
-        "far off, and then have no standard error. Fit a classifier's scores "
+        "Some slopes are infinite or poorly determined: classes or components are separated or "
+        "nearly so, or a category has only one kind of outcome. In a regression, use "
+        "confint(method='profile'), or drop or pool those predictors. Anderson's proportions can "
+        "then be far off, and have no standard error: fit a classifier's scores "
         "(anderson.cross_scores) for better proportions, or set penalty= for finite slopes."
     ),
     Status.OVERLAP: (

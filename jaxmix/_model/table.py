@@ -185,7 +185,9 @@ def trace_table(
     """The table of a data set in its own order, so that each row has a derivative or a result."""
     floats = jax.tree.map(lambda column: xp.asarray(column, dtype=float), sample)
     weights = xp.asarray(frequencies(floats), dtype=float)
-    exact, ranges, windows = _separate(replace(floats, weights=weights, labels=sample.labels), xp, design)
+    exact, ranges, windows = _separate(
+        replace(floats, weights=weights, labels=sample.labels), xp, design
+    )
     if exact is not None:  # rows of no weight must still have a finite density
         x = exact.lower
         usable = (exact.weights != 0) | ((x > support[0]) & (x < support[1]))

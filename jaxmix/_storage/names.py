@@ -11,10 +11,15 @@ FAMILIES = {
     **dict.fromkeys(["GeneralizedNegativeBinomial", "GeneralizedPoisson", "BorelTanner"], "counts"),
     "ZeroTruncated": "series",
     "Compound": "compound",
+    "RowBinomial": "counts",
+    "Uniform": "uniform",
+    "Mixed": "mixed",
 }
 
 _PLACES = {
-    "mixture fit": "_front.mixture.LikelihoodFit",
+    "mixture fit": "_front.likelihood_fit.LikelihoodFit",
+    "regression fit": "_front.regression_fit.RegressionFit",
+    "row fit": "_front.regression_fit.RowFit",
     "split fit": "_front.mpsd_fit.SplitFit",
     "life test fit": "_front.lifetest_fit.LifeTestFit",
     "Rider fit": "_front.lifetest_fit.RiderFit",
@@ -22,6 +27,9 @@ _PLACES = {
     "Anderson fit": "_front.anderson_fit.AndersonFit",
     "proportions fit": "_front.anderson_fit.ProportionFit",
     "mixture": "_methods.mixture.estimator.Mixture",
+    "regression": "_methods.regression.estimator.Regression",
+    "regression at a row": "_methods.regression.row.AtRow",
+    "layout": "_methods.regression.layout.Layout",
     "split": "_methods.mpsd.estimator.Split",
     "Mendenhall and Hader": "_methods.lifetest.hader.MendenhallHader",
     "Rider": "_methods.lifetest.rider.Rider",

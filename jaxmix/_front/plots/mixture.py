@@ -23,6 +23,7 @@ from jaxmix._model.table import Rows
 
 _POINTS = 512
 _MOST_BARS = 80
+_TAIL = 0.002  # of a distribution, that is left out at each end
 _BARS: dict[str, Any] = {"color": "0.85", "edgecolor": "white", "linewidth": 0.5}
 _TOTAL: dict[str, Any] = {"color": "0.1", "linewidth": 1.6}
 
@@ -37,6 +38,11 @@ class Fitted(NamedTuple):
     status: Status
     sf: Callable[[Column], Array]
     sf_band: Callable[[np.ndarray], Interval]
+
+    def labels(self, weights: Array | None = None) -> list[str]:
+        """For each component in a legend, with its share."""
+        pairs = zip(self.names, self.params["weight"] if weights is None else weights, strict=True)
+        return [plain(f"{name} ({100 * weight:.3g}%)").lstrip("_") for name, weight in pairs]
 
 
 def plot_mixture(fit: Fitted, sample: Sample, ax: Axes | None = None) -> Axes:
@@ -58,8 +64,30 @@ def plot_mixture(fit: Fitted, sample: Sample, ax: Axes | None = None) -> Axes:
         _histogram(ax, fit, sample, cells)
     else:
         _survival(ax, fit, sample)
-    ax.set_title(_plain(fit.title + (f"\n{fit.status.name}" if fit.status else "")))
-    ax.set_xlabel(_plain(sample.name or ("time" if sample.kind == "censored" else "value")))
+    return finish(ax, fit, sample.name or ("time" if sample.kind == "censored" else "value"))
+
+
+def plot_curve(
+    fit: Fitted, quantile: Callable[[Column], Array], name: str | None, ax: Axes | None
+) -> Axes:
+    """Draw a mixture that has no data: its density, or its probabilities, with its components."""
+    seen = 1 - fit.params["weight"][-1] * distribution.is_cured(fit.family, fit.params)
+    low, high = quantile(seen * np.array([_TAIL, 1 - _TAIL]))
+    x, style = np.linspace(low, high, _POINTS + 2)[1:-1], "-"
+    if fit.family.discrete:
+        x, style = np.arange(low, high + 1, (high - low) // _POINTS + 1), ".-"
+    ax, parts = new_axes(ax), _parts(fit, x, None)
+    ax.plot(x, parts.sum(0), style, label="mixture", **_TOTAL)
+    for j, part in enumerate(parts if len(parts) > 1 else []):
+        ax.plot(x, part, style, color=f"C{j}", linewidth=1.2, label=fit.labels()[j])
+    ax.set(ylabel="probability" if fit.family.discrete else "density", ylim=(0, None))
+    return finish(ax, fit, name or "value")
+
+
+def finish(ax: Axes, fit: Fitted, xlabel: str) -> Axes:
+    """Add the title and the legend."""
+    ax.set_title(plain(fit.title + (f"\n{fit.status.name}" if fit.status else "")))
+    ax.set_xlabel(plain(xlabel))
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")
     return ax
@@ -95,10 +123,11 @@ def turnbull(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
 
 def _histogram(ax: Axes, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> None:
     """The density of the data under each weighted component and their sum."""
-    edges = _bins(sample) if cells is None else cells[np.isfinite(cells)]
-    observed, total = _tally(sample, edges), sample.weights.sum()
-    widths = np.diff(edges)
-    label = _data_label("data", total - observed.sum())
+    total, is_zero = sample.weights.sum(), (sample.lower == 0) & (sample.upper == 0)
+    measured = take(sample, ~(is_zero & fit.family._zero_mass))  # a point mass has no density
+    edges = _bins(measured) if cells is None else cells[np.isfinite(cells)]
+    observed, widths = _tally(measured, edges), np.diff(edges)
+    label = _data_label("data", measured.weights.sum() - observed.sum())
     ax.bar(edges[:-1], observed / total / widths, widths, align="edge", label=label, **_BARS)
     margin = 0.04 * (edges[-1] - edges[0])
     low, high = np.clip([edges[0] - margin, edges[-1] + margin], *fit.family.support)
@@ -107,8 +136,10 @@ def _histogram(ax: Axes, fit: Fitted, sample: Sample, cells: np.ndarray | None) 
     ax.plot(x, parts.sum(0), label="mixture", **_TOTAL)
     drawn = parts[: len(parts) - distribution.has_point_mass(fit.family, fit.params)]
     for j, part in enumerate(drawn if len(parts) > 1 else []):
-        ax.plot(x, part, color=f"C{j}", linewidth=1.2, label=_component_label(fit, j))
+        ax.plot(x, part, color=f"C{j}", linewidth=1.2, label=fit.labels()[j])
         ax.fill_between(x, part, color=f"C{j}", alpha=0.15, linewidth=0)
+    if fit.family._zero_mass:
+        ax.axvline(0, color=f"C{len(drawn)}", linestyle=":", label=fit.labels()[-1])
     tallest = (observed / total / widths).max()
     ax.set(ylabel="density", ylim=(0, min(ax.get_ylim()[1], 2 * tallest)))
 
@@ -143,7 +174,7 @@ def _counts(ax: Axes, fit: Fitted, sample: Sample, cells: np.ndarray | None) -> 
     ax.bar(x, observed, width, label=label, **_BARS)
     ax.plot(x, parts.sum(0), "o-", markersize=4, label="expected", zorder=3, **_TOTAL)
     for j, part in enumerate(parts if len(parts) > 1 else []):
-        ax.plot(x, part, ".-", color=f"C{j}", linewidth=1, label=_component_label(fit, j))
+        ax.plot(x, part, ".-", color=f"C{j}", linewidth=1, label=fit.labels()[j])
     ax.set(ylabel="frequency", ylim=(0, None))
 
 
@@ -239,12 +270,6 @@ def _data_label(name: str, left_out: float) -> str:
     return f"{name} ({left_out:.6g} more beyond the bars)" if left_out > 1e-6 else name
 
 
-def _component_label(fit: Fitted, j: int) -> str:
-    name = fit.names[j]
-    name = f"component {name}" if name == str(j) else name
-    return _plain(f"{name} ({100 * fit.params['weight'][j]:.3g}%)").lstrip("_")
-
-
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """User text that matplotlib will not read as mathematics."""
     return text.replace("$", r"\$")

@@ -16,7 +16,7 @@ from jaxmix._model.table import Rows, Table
 # A small sample from one component can look like two of equal spread with sharp weights, but in
 # simulations it seldom gains more than this from them.
 CHANCE_GAIN = 3.5
-_COINCIDENT = 0.03  # in chart units, where an ascent along the ridge between two components stops
+COINCIDENT = 0.03  # in chart units, where an ascent along the ridge between two components stops
 
 
 def are_merged(chart: Chart, params: Params, sd: Array) -> Array:
@@ -26,7 +26,7 @@ def are_merged(chart: Chart, params: Params, sd: Array) -> Array:
         links = unconstrain(params[name], bounds)
         links = links / sd[:, None] if is_location(family, chart.space[name]) else links
         apart.append(xp.abs(links[:, None] - links[..., None]))
-    close = xp.stack(apart).max(0) < _COINCIDENT
+    close = xp.stack(apart).max(0) < COINCIDENT
     return (close & ~np.eye(links.shape[-1], dtype=bool)).any((1, 2))
 
 

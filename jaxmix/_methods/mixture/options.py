@@ -1,6 +1,7 @@
 """Checking the options of a mixture fit, and building its estimator."""
 
-from collections.abc import Iterable, Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 
 from jaxmix._engine.lbfgs import check_solver
 from jaxmix._methods.mixture.estimator import Mixture
-from jaxmix._model.arrays import Array, is_traced
+from jaxmix._model.arrays import Array, is_traced, namespace
 from jaxmix._model.columns import Column, penalty_strength, to_numbers, whole_number
-from jaxmix._model.constraints import UNIT, Block, Params, Space
-from jaxmix._model.families.base import Family, check_family
+from jaxmix._model.constraints import UNIT, Block, Bounds, Params, Space
+from jaxmix._model.families.base import Family, check_family, has_mass_at_zero
 from jaxmix._model.families.settings import kept
 
 MAX_COMPONENTS = 50
@@ -34,41 +35,66 @@ def configure(
     """The estimator for the options of `jaxmix.fit`."""
     family = kept(check_family(family))
     k = whole_number("n_components", n_components, 1, MAX_COMPONENTS)
-    if cure and family.discrete:
+    check_point_mass(family, cure, zero_inflated)
+    blocks = [Block("weight", (k + bool(cure or zero_inflated),), UNIT, True)]
+    blocks += [
+        Block(n, (k,), (float(low), float(high))) for n, (low, high) in family.constraints.items()
+    ]
+    space, held, starts = read_blocks(blocks, shared, fixed, getattr(init, "params", init))
+    *search, strength = read_search(n_init, seed, penalty)
+    return Mixture(held, starts, *search, family, space, check_solver(solver), strength)
+
+
+def check_point_mass(family: Family, cure: bool, zero_inflated: bool) -> None:
+    """Refuse a point mass that the family cannot have beside it."""
+    if cure and zero_inflated:
+        raise ValueError("a model has one point mass; give cure=True or zero_inflated=True")
+    if cure and has_mass_at_zero(family):
         raise ValueError(f"cure=True needs a lifetime family, not {family!r}")
-    if zero_inflated and not family.discrete:
-        raise ValueError(f"zero_inflated=True needs a count family, not {family!r}")
     if zero_inflated and family.support[0] > 0:
         raise ValueError(f"zero_inflated=True needs a family that has zeros, not {family!r}")
+
+
+def read_blocks(
+    blocks: Sequence[Block], shared: Any, fixed: Any, init: Any, references: Sequence[str] = ()
+) -> tuple[Space, Params, Params]:
+    """The space of free blocks once some are shared or held; the held values; and the starts.
+
+    The first entry of each block in `references` is zero.
+    """
     shared = (shared,) if isinstance(shared, str) else tuple(shared or ())
-    fixed = {} if fixed is None else fixed
-    init = getattr(init, "params", {} if init is None else init)
-    _check_names("shared", shared, list(family.constraints))
+    fixed, init = ({} if given is None else given for given in (fixed, init))
+    _check_names("shared", shared, [block.name for block in blocks if not block.simplex])
     for option, given in (("fixed", fixed), ("init", init)):
         if not isinstance(given, Mapping):
             raise ValueError(f"{option} must be a dict such as {{'mean': [0.0, None]}}")
-        _check_names(option, given, ["weight", *family.constraints])
-
-    blocks, held, starts = [], {}, {}
-    for name, bounds in {"weight": UNIT, **family.constraints}.items():
-        is_weight = name == "weight"
-        size = k + (is_weight and bool(cure or zero_inflated))
-        block = Block(name, (size,), (float(bounds[0]), float(bounds[1])), is_weight)
+        _check_names(option, given, [block.name for block in blocks])
+    found, held, starts = [], {}, {}
+    for block in blocks:
+        name, skipped = block.name, int(block.name in references)
         values, given = _entries("fixed", block, fixed.get(name))
-        unequal = len(given) < size or not (is_traced(values) or (values == values[0]).all())
-        if name in shared and given and unequal:
+        own, rest = tuple(i for i in given if i >= skipped), values[skipped:]
+        unequal = len(own) < rest.size or not (is_traced(rest) or (rest == rest[0]).all())
+        if name in shared and own and unequal:
             raise ValueError(f"{name!r} is shared, so fix it at one value for every component")
+        if skipped:
+            if 0 in given and not is_traced(values) and np.ndim(fixed[name]) and values[0]:
+                raise ValueError(f"fixed[{name!r}] must start with 0, for the reference component")
+            values, given = namespace(values).append(0.0, rest), (0, *own)
         if given:
             held[name] = values
-        blocks.append(Block(name, (size,), block.bounds, is_weight, name in shared, given))
+        found.append(dataclasses.replace(block, shared=name in shared, held=given))
         starts[name] = _entries("init", block, init.get(name))[0]
+    return Space(tuple(found)), held, starts
+
+
+def read_search(n_init: Any, seed: Any, penalty: Any) -> tuple[Array, Array, Array, Array | None]:
+    """An estimator's `n_init`, `seed`, `ordered` and `penalty`."""
     count = 0 if n_init is None else whole_number("n_init", n_init, 1, 10**6)
     seed = whole_number("seed", 0 if seed is None else seed, 0, 2**63 - 1) % 1013
-    search = np.array(count), np.array(seed), np.array(True)
-    space = Space(tuple(blocks))
     strength = penalty_strength(penalty, "such as 1")
-    penalty = strength if is_traced(strength) or strength else None
-    return Mixture(held, starts, *search, family, space, check_solver(solver), penalty)
+    is_used = is_traced(strength) or strength
+    return np.array(count), np.array(seed), np.array(True), strength if is_used else None
 
 
 def check_params(family: Family, params: object) -> Params:
@@ -82,13 +108,18 @@ def check_params(family: Family, params: object) -> Params:
     if arrays["weight"].size not in (k, k + 1) or any(arrays[n].size != k for n in names[1:]):
         sizes = {name: array.size for name, array in arrays.items()}
         raise ValueError(f"params need one entry per component, but their lengths are {sizes}")
-    for name, (low, high) in {"weight": UNIT, **family.constraints}.items():
+    check_ranges({"weight": UNIT, **family.constraints}, arrays)
+    return arrays
+
+
+def check_ranges(ranges: Mapping[str, Bounds], arrays: Params) -> None:
+    """Refuse concrete parameters that are outside their ranges."""
+    for name, (low, high) in ranges.items():
         value = arrays[name]
         if not is_traced(value) and not ((value >= low) & (value <= high)).all():
             raise ValueError(f"{name} is {value}; it must lie between {low:g} and {high:g}")
-    if not is_traced(arrays["weight"]) and abs(arrays["weight"].sum() - 1) > 1e-4:
-        raise ValueError(f"the weights {arrays['weight']} must sum to 1")
-    return arrays
+        if name == "weight" and not is_traced(value) and abs(value.sum() - 1) > 1e-4:
+            raise ValueError(f"the weights {value} must sum to 1")
 
 
 def _check_names(option: str, names: Iterable[str], known: list[str]) -> None:

@@ -19,7 +19,7 @@ from jaxmix._model.constraints import Params
 from jaxmix._model.status import Status
 
 CLOSE_RIVAL = 2.0  # a peak this little below the best lies inside its 95% confidence region
-_EMPTY = 1e-8  # a weight that an ascent has given up
+EMPTY = 1e-8  # a weight that an ascent has given up
 
 
 class Extras(NamedTuple):
@@ -55,7 +55,7 @@ def conclude(
         (sketch.chart, fixed, tables.points.sd),
         is_flat,
     )
-    degenerate = merged | (fixed["weight"].min(-1) < _EMPTY)
+    degenerate = merged | (fixed["weight"].min(-1) < EMPTY)
     only_spikes = best.evidence.spike | ((standing.spike.height > -np.inf) & degenerate)
     # One lifetime on a truncation limit is common, and matters only if the ascent follows it.
     on_edge = degeneracy.count_on_edge(family, space, model.table) > peak.converged

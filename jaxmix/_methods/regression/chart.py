@@ -93,15 +93,13 @@ class Charts:
     outer: Chart
     transform: Array  # from the outer coefficients to the inner ones
     inverse: Array  # from the inner ones to the nearest x
+    unit: Array  # the change in each inner coefficient that counts as one
 
     @classmethod
     def about(
         cls, layout: Layout, scaling: Scaling, held: Params, centre: Array, unit: Array
     ) -> Self:
-        """The charts whose origins are nearest to the inner coefficients `centre`.
-
-        `unit` is the change in each coefficient that counts as one.
-        """
+        """The charts whose origins are nearest to the inner coefficients `centre`."""
         xp, design, (slot, _, _) = namespace(centre, scaling.gram), _design(layout), layout.places
         transform = for_each_slot(layout, scaling.transform)
         root = square_root(for_each_slot(layout, scaling.gram)) / unit[:, None]
@@ -119,8 +117,10 @@ class Charts:
         given = held_coefficients(layout, held) + 0 * centre
         fixed = dot(transform, given[:, None])
         shift = constant((layout.referenced(centre) - fixed)[:, None] @ inverse)
-        charts = (Chart(a + (shift @ b)[:, 0], b, layout) for a, b in ((fixed, inner), (given, basis)))
-        return cls(next(charts), next(charts), transform, inverse)
+        charts = (
+            Chart(a + (shift @ b)[:, 0], b, layout) for a, b in ((fixed, inner), (given, basis))
+        )
+        return cls(next(charts), next(charts), transform, inverse, unit)
 
     def locate(self, flat: Array) -> Array:
         """The x nearest to some inner coefficients."""
@@ -178,7 +178,10 @@ def free_coefficients(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 def _design(layout: Layout) -> np.ndarray:
     """The 0/1 matrix that spreads the free parameters over the coefficients."""
     size = layout.places.shape[1]
-    design, parts = np.zeros((layout.space.size, size)), {b.name: s for b, s in layout.space.slices()}
+    design, parts = (
+        np.zeros((layout.space.size, size)),
+        {b.name: s for b, s in layout.space.slices()},
+    )
     for parameter in layout.parameters.values():
         for key, places in zip(parameter.keys, parameter.part(np.arange(size)).T, strict=True):
             design[parts[key], places] = layout.space[key].design.T

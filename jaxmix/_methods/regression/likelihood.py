@@ -127,7 +127,9 @@ def rows_pass(layout: Layout, flat: Array, rows: Rows, reach: int) -> Local:
     products = []
     for s in range(scores.shape[1]):
         if s < k:
-            products.append(scores[:, s, None] * scores[:, s:k] - weight[:, s, None] * weight[:, s:])
+            products.append(
+                scores[:, s, None] * scores[:, s:k] - weight[:, s, None] * weight[:, s:]
+            )
         products.append(scores[:, s, None] * scores[:, max(s, k) :])
     entries = join([*products, found.gradient, found.squares, found.scale, found.each[:, None]], 1)
     design = rows.design[:, : len(layout.columns)]

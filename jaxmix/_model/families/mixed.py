@@ -85,7 +85,9 @@ def member_faults(family: Family, sample: Sample) -> Iterator[Fault]:
         possible = sum(into_support(m, x)[0] for m, _ in groups_of(family, 0)) > 0
         possible |= (x == 0) & family._zero_mass
         remedy = f"cannot come from {family!r}; correct it, or give it as an interval"
-        yield Fault((x == upper_ends(sample)) & (frequencies(sample) != 0) & ~possible, x, "value", remedy)
+        yield Fault(
+            (x == upper_ends(sample)) & (frequencies(sample) != 0) & ~possible, x, "value", remedy
+        )
 
 
 def _hull(ranges: Sequence[Bounds]) -> Bounds:

@@ -1,0 +1,45 @@
+"""`LikelihoodFit`: a mixture fitted by maximum likelihood, with what its search saw."""
+
+from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._methods.mixture.estimator import Mixture
+from jaxmix._methods.mixture.verdict import CLOSE_RIVAL
+from jaxmix._methods.regression.estimator import Regression
+from jaxmix._model.arrays import Array
+from jaxmix._model.columns import Frame
+
+
+class LikelihoodFit(MixtureFit):
+    """A mixture fitted by maximum likelihood."""
+
+    _estimator: Mixture | Regression
+
+    @property
+    def n_starts(self) -> Array:
+        """How many starts the search tried."""
+        return self._extras.n_starts
+
+    @property
+    def n_best(self) -> Array:
+        """How many of the starts reached the best value. One alone suggests a longer search."""
+        return self._extras.n_best
+
+    @property
+    def margin(self) -> Array:
+        """How far the log-likelihood exceeds the next best peak found; infinite if none was."""
+        return self._extras.margin
+
+    def at(self, rows: Frame) -> "LikelihoodFit":
+        """The mixture of a row of covariates. Without predictors, it is this one."""
+        return self
+
+    def _title(self) -> str:
+        penalised = "" if self._estimator.penalty is None else "penalised "
+        return f"{penalised}{self._estimator.n_components}-component {self.family!r} mixture"
+
+    def _facts(self) -> list[str]:
+        lines = [*super()._facts(), f"{self.n_best} of {self.n_starts} starts reached this optimum"]
+        if self.converged and self.margin < CLOSE_RIVAL:
+            lines[-1] += f"; another is only {self.margin:.2f} lower"
+        if self.converged and self._extras.needle:
+            lines.append("a narrow component on one or two values fits best; are they rounded?")
+        return lines

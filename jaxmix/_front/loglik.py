@@ -1,0 +1,127 @@
+"""The log-likelihood of a mixture at given parameters."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmix._engine.boundary import evaluate
+from jaxmix._front.models import Families, as_one, is_plain
+from jaxmix._methods.mixture.options import check_params, check_ranges
+from jaxmix._methods.regression import likelihood as regression
+from jaxmix._methods.regression.inputs import design_of, row_faults
+from jaxmix._methods.regression.layout import Layout
+from jaxmix._methods.regression.options import with_predictors
+from jaxmix._model.arrays import Array, is_traced, namespace, portable, take
+from jaxmix._model.columns import any_fault, raise_first, to_numbers
+from jaxmix._model.constraints import Params
+from jaxmix._model.distribution import has_point_mass, table_loglik
+from jaxmix._model.families.base import Family, support_faults
+from jaxmix._model.families.mixed import Mixed
+from jaxmix._model.families.settings import kept, sealed
+from jaxmix._model.families.tails import find_reach
+from jaxmix._model.labels import Labelling
+from jaxmix._model.numerics import LOG_ZERO
+from jaxmix._model.predictors import Given, Predictors
+from jaxmix._model.sample import Observations, Sample, as_sample, faults, tail_ends
+from jaxmix._model.table import Table, tabulate, trace_table
+
+
+def loglik(
+    family: Families,
+    params: Params,
+    data: Observations,
+    *,
+    predictors: Given | None = None,
+    zero_inflated: bool = False,
+) -> Array:
+    """The log-likelihood of a mixture, as a pure function of `params` and `data`.
+
+    Traced data that are invalid give NaN.
+
+    Args:
+        family: The components' family, or a list with one for each.
+        params: Like a fit's. One more weight than components is a cured fraction, or zero
+            inflation for a count family.
+        data: Values, or a `Sample`.
+        predictors: As in `fit`. They are needed only if keys such as "mean:age" do not tell them.
+        zero_inflated: The last weight is a mass at zero, even beside a continuous family.
+    """
+    if not isinstance(params, Mapping) or not params:
+        raise ValueError("params must be a dict like a fit's, with an array for each key")
+    sizes = [
+        np.size(to_numbers(params[key], key)) for key in params if key.split(":")[0] != "weight"
+    ]
+    members = family.members if isinstance(family, Mixed) else family
+    k = len(members) if isinstance(members, list | tuple) else max([1, *sizes])
+    family = as_one(family, k, zero_inflated or getattr(family, "_zero_mass", False))
+    if (
+        is_plain(family)
+        and not predictors
+        and all(key in ("weight", *family.constraints) or ":" not in key for key in params)
+    ):
+        return evaluate_loglik(table_loglik, family, check_params(family, params), as_sample(data))
+    return _general_loglik(kept(family), k, params, as_sample(data), predictors)
+
+
+def evaluate_loglik(
+    total: Callable[..., Array], family: Family, params: Params, sample: Sample
+) -> Array:
+    """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
+    family, point_mass = sealed(family), has_point_mass(family, params)
+    labelling = Labelling(family, params["weight"].size - point_mass, point_mass)
+    sample = labelling.code(sample)
+    rules = [*faults(sample), *support_faults(family, sample), *labelling.faults(sample)]
+    function = functools.partial(_loglik, total, family, find_reach(family, tail_ends(sample)))
+    if not is_traced(sample):
+        raise_first(rules)
+        return evaluate(function, params, tabulate(sample))
+    value = evaluate(function, params, trace_table(sample, family.support))
+    return jnp.where(any_fault(rules), jnp.nan, value)
+
+
+def _general_loglik(
+    family: Family, k: int, params: Params, sample: Sample, given: Given | None
+) -> Array:
+    """For a model with predictors, or with mixed families."""
+    params = {
+        key: to_numbers(value, key).astype(float).reshape(-1) for key, value in params.items()
+    }
+    layout = Layout(family, k, any(value.size > k for value in params.values()))
+    if given:
+        predictors = Predictors.learn(given, [sample], layout.settings)
+    else:
+        predictors = Predictors.from_keys(params, sample, layout.settings)
+    layout = with_predictors(layout, predictors)
+    shapes = {block.name: block.shape[0] for block in layout.space.blocks}
+    if {key: value.size for key, value in params.items()} != shapes:
+        raise ValueError(f"params must be a dict with these keys and lengths: {shapes}")
+    check_ranges({block.name: block.bounds for block in layout.space.blocks}, params)
+    sample = predictors.encode(Labelling(family, k, layout.has_point_mass).code(sample))
+    rules = row_faults(layout, predictors, sample)
+    raise_first(rule for rule in rules if not is_traced(rule[:2]))
+    reach = find_reach(family, tail_ends(sample))
+    value = evaluate(functools.partial(_loglik, _of_rows, layout, reach), params, sample)
+    return jnp.where(any_fault(rules), jnp.nan, value) if is_traced(sample) else value
+
+
+def _of_rows(layout: Layout, params: Params, sample: Sample, reach: int) -> Array:
+    xp = namespace(*jax.tree.leaves((params, sample)))
+    table = trace_table(sample, layout.family.support, xp, design_of(layout, sample, xp))
+    return regression.table_loglik(
+        layout, layout.coefficients(params)[None], take(table, None), reach
+    )[0]
+
+
+@portable(0, 1, 2)
+def _loglik(
+    total: Callable[..., Array],
+    model: Family | Layout,
+    reach: int,
+    params: Params,
+    rows: Table | Sample,
+) -> Array:
+    value = total(model, params, rows, reach)
+    return namespace(value).where(value < LOG_ZERO / 2, -jnp.inf, value)

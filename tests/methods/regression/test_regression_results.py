@@ -1,0 +1,173 @@
+"""What can be done with a regression: rows, batches, choices, files and transformations."""
+
+import json
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from helpers import central_difference, compilations
+from regression_reference import fit_lines, linear, two_lines, visits
+from scipy import special, stats
+
+import jaxmix as jm
+from jaxmix._cli.main import main
+
+Y, COLUMNS = two_lines()
+LINES = {"predictors": {"mean": ["x"]}}
+
+
+@pytest.fixture(scope="module")
+def experts():
+    y, columns = visits()
+    predictors = {"rate": "age + log_years", "weight": ["income"]}
+    return jm.fit(jm.Poisson(), jm.Sample(y, covariates=columns), 2, predictors=predictors)
+
+
+def test_a_row_has_its_own_mixture(experts):
+    row = {"age": 70, "log_years": 0.5, "income": 6e4}
+
+    def own(params):
+        rate = params["rate:intercept"] + 70 * params["rate:age"] + 0.5 * params["rate:log_years"]
+        logits = params["weight:intercept"] + 6e4 * params["weight:income"]
+        return jax.numpy.concatenate([jax.numpy.exp(rate), jax.nn.softmax(logits)])
+
+    at, expected = experts.at(row), experts.delta(own)
+    for found, wanted in ((at.params, expected.value), (at.stderr, expected.stderr)):
+        np.testing.assert_allclose(np.append(found["rate"], found["weight"]), wanted, rtol=1e-7)
+    assert at.pdf(3) == pytest.approx(expected.value[2:] @ stats.poisson.pmf(3, expected.value[:2]))
+    wald, profile = (at.band("pdf", [3.0, 20.0], method=method) for method in ("wald", "profile"))
+    np.testing.assert_allclose(wald[2:], profile[2:], rtol=0.06)
+    np.testing.assert_allclose(at.bootstrap(60).stderr["rate"], at.stderr["rate"], rtol=0.35)
+    rows = experts.at(row | {"age": [20, 70]})
+    np.testing.assert_allclose(rows[1].cov, at.cov)
+    assert at.aic == experts.aic
+    with pytest.raises(ValueError, match=r"fit.at\({'age': ..."):
+        experts.pdf(3)
+
+
+def test_memberships_and_the_log_likelihood_of_new_rows(experts):
+    y, columns = visits(50, seed=1)
+    weight = special.softmax(linear(experts.params, "weight", columns), 0)
+    joint = weight * stats.poisson.pmf(y, np.exp(linear(experts.params, "rate", columns)))
+    data = jm.Sample(y, covariates=columns)
+    np.testing.assert_allclose(experts.predict_proba(data), (joint / joint.sum(0)).T, atol=1e-12)
+    assert jm.loglik(jm.Poisson(), experts.params, data) == pytest.approx(
+        np.log(joint.sum(0)).sum()
+    )
+
+
+@pytest.mark.parametrize("parametric", [False, True])
+def test_the_bootstrap_agrees_with_the_hessian(experts, parametric):
+    for key, stderr in experts.bootstrap(80, parametric=parametric).stderr.items():
+        np.testing.assert_allclose(stderr, experts.stderr[key], rtol=0.35)
+
+
+def test_a_batch_equals_its_fits_and_spares_them_a_bad_one():
+    sets = [two_lines(n, seed) for seed, n in enumerate([100, 120, 90])]
+    samples = [jm.Sample(y, covariates=columns) for y, columns in sets]
+    constant = jm.Sample(Y, covariates={"x": np.ones(200)})
+    with pytest.warns(jm.FitWarning, match="'x' of 'mean' is constant"):
+        fits = jm.fit_many(jm.Normal(), [*samples, constant], 2, **LINES)
+    singles = [fit_lines(*one) for one in sets]
+    np.testing.assert_allclose(fits.loglik[:3], [fit.loglik for fit in singles], atol=1e-8)
+    np.testing.assert_allclose(
+        fits.at({"x": 1}).stderr["mean"][1], singles[1].at({"x": 1}).stderr["mean"], rtol=1e-5
+    )
+    table = {"y": np.concatenate([y for y, _ in sets]), "g": np.repeat([0, 1, 2], [100, 120, 90])}
+    table["x"] = np.concatenate([columns["x"] for _, columns in sets])
+    tidy = jm.fit_groups(jm.Normal(), table, 2, by="g", column="y", **LINES)
+    np.testing.assert_allclose(tidy["mean:x"], fits.params["mean:x"][:3].ravel(), rtol=1e-6)
+
+
+def test_the_compiled_route_agrees():
+    y, x = np.array(
+        [(y, columns["x"]) for y, columns in map(two_lines, [100] * 3, range(3))]
+    ).swapaxes(0, 1)
+    data = jm.Sample(y, covariates={"x": x})
+    plain, compiled = (
+        jm.fit_many(jm.Normal(), data, 2, devices=d, **LINES) for d in (None, jax.devices())
+    )
+    np.testing.assert_allclose(compiled.cov, plain.cov, atol=1e-7)
+
+
+def test_another_regression_of_a_family_compiles_nothing():
+    fit_lines(Y, COLUMNS)
+    with compilations() as names:
+        fit = fit_lines(*two_lines(77), predictors={"mean": ["x", "z"], "weight": ["z"]})
+        fit.confint(method="profile"), fit.bootstrap(10), fit.sandwich(), fit.at({"x": 1, "z": 0})
+    assert names == []
+
+
+def test_select_chooses_k_and_the_family():
+    data = jm.Sample(Y, covariates=COLUMNS)
+    assert (
+        jm.select(jm.Normal(), data, 2, predictors={"mean": ["x"], "weight": ["z"]}).best.n_params
+        == 8
+    )
+    life = np.exp(COLUMNS["z"]) * np.random.default_rng(0).weibull(2, 200)
+    candidates = [jm.LogNormal(), jm.Weibull(), [jm.Weibull(), jm.LogNormal()]]
+    predictors = {"mu": ["z"], "scale": ["z"]}
+    found = jm.select(candidates, jm.Sample(life, covariates=COLUMNS), 1, predictors=predictors)
+    assert list(found.table["n_params"]) == [3, 3, 7] and found.best.family == jm.Weibull()
+    assert "Weibull() + LogNormal()" in found.summary()
+    with pytest.raises(ValueError, match="cannot be compared"):
+        jm.select([jm.Poisson(), jm.Normal()], [1, 2, 3])
+
+
+def test_saved_fits_encode_new_rows_as_before(tmp_path):
+    columns = COLUMNS | {"site": np.array(["b", "a", "c"])[np.arange(200) % 3]}
+    fit = fit_lines(Y, columns, predictors={"mean": "center(x) + site"})
+    mixed = jm.fit(
+        [jm.Normal(), jm.Uniform(-9, 9)], np.append(COLUMNS["z"], np.arange(-9, 9, 0.3)), 2
+    )
+    row = {"x": 1.0, "site": "c"}
+    for original in (fit, fit.at(row), mixed):
+        original.save(tmp_path / "fit.jaxmix")
+        for copy in (jm.load(tmp_path / "fit.jaxmix"), pickle.loads(pickle.dumps(original))):
+            assert copy.summary() == original.summary()
+            assert copy.at(row).pdf(3.0) == original.at(row).pdf(3.0)
+            np.testing.assert_allclose(copy.sandwich().cov, original.sandwich().cov)
+
+
+def test_derivatives_in_the_covariates_the_values_and_a_held_slope(x64):
+    y, x, z = Y[:60], COLUMNS["x"][:60], COLUMNS["z"][:60]
+
+    def prediction(inputs):
+        options = {
+            "predictors": {"mean": ["x", "z"], "weight": ["z"]},
+            "fixed": {"mean:z": inputs[-1]},
+        }
+        data = jm.Sample(inputs[:60], covariates={"x": inputs[60:120], "z": z})
+        with np.testing.suppress_warnings() as quiet:
+            quiet.filter(jm.FitWarning)
+            row = jm.fit(jm.Normal(), data, 2, **options).at({"x": inputs[60], "z": 1.0})
+        return row.mean() + row.stderr["mean"][0]
+
+    inputs, direction = np.concatenate([y, x, [0.1]]), np.cos(np.arange(121))
+    value, slope = jax.jit(lambda u: jax.jvp(prediction, (u,), (direction,)))(inputs)
+    assert value == pytest.approx(prediction(inputs), rel=1e-6)
+    assert slope == pytest.approx(central_difference(prediction, inputs, direction, 1e-4), rel=1e-3)
+
+
+def test_the_picture_has_a_line_for_each_component():
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    fit = fit_lines(Y, COLUMNS)
+    for line, slope in zip(fit.plot(figure.add_subplot()).lines, fit.params["mean:x"], strict=True):
+        assert np.polyfit(*line.get_data(), 1)[0] == pytest.approx(slope)
+    x, density = fit.at({"x": 0}).plot(figure.add_subplot()).lines[0].get_data()
+    assert np.trapezoid(density, x) == pytest.approx(1, abs=0.01)
+
+
+def test_the_command(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxmix._cli.main.use_cache", lambda: None)
+    path = tmp_path / "lines.csv"
+    np.savetxt(path, np.c_[Y, COLUMNS["x"]], delimiter=",", header="Y,X", comments="")
+    for predictors in ("mean=x", "mean~X"):
+        assert main(["fit", str(path), "--column", "y", "--predictors", predictors, "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(
+            fit_lines(Y, COLUMNS).loglik
+        )
+    mixed = ["--family", "normal+uniform", "--set", "low=0", "--set", "high=10"]
+    assert main(["fit", str(path), "--column", "y", *mixed]) == 0
+    assert "Uniform(0, 10)" in capsys.readouterr().out
