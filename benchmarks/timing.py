@@ -52,3 +52,13 @@ def count_batch(count=1000, n=500):
     rng = np.random.default_rng(0)
     mean = np.where(rng.random((count, n)) < 0.5, 2, 25)
     return rng.poisson(mean * rng.gamma(4, 1 / 4, (count, n)))
+
+
+def poisson_regressions(count, n, size):
+    """Counts (sets, rows) and covariates (sets, columns, rows), from two regressions in each set."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(count, size, n))
+    slopes = rng.normal(0, 0.6 / np.sqrt(size), (count, 2, size))
+    links = slopes @ x + np.array([[0.7], [2.2]])
+    is_first = rng.random((count, n)) < rng.uniform(0.3, 0.7, (count, 1))
+    return rng.poisson(np.exp(np.where(is_first, links[:, 0], links[:, 1]))), x

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -139,8 +140,7 @@ def test_derivatives_in_the_covariates_the_values_and_a_held_slope(x64):
             "fixed": {"mean:z": inputs[-1]},
         }
         data = jm.Sample(inputs[:60], covariates={"x": inputs[60:120], "z": z})
-        with np.testing.suppress_warnings() as quiet:
-            quiet.filter(jm.FitWarning)
+        with warnings.catch_warnings(action="ignore", category=jm.FitWarning):
             row = jm.fit(jm.Normal(), data, 2, **options).at({"x": inputs[60], "z": 1.0})
         return row.mean() + row.stderr["mean"][0]
 
