@@ -81,7 +81,7 @@ def is_frame(table: object) -> bool:
 
 def frame_columns(frame: Frame) -> list[tuple[Hashable, Any]]:
     """Each name in a data frame, with its series."""
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     try:
         table = nw.from_native(frame, eager_only=True)
@@ -94,7 +94,7 @@ def as_series(column: Any) -> Any:
     """A series of any library as one of narwhals; None for any other column."""
     if not any(hasattr(type(column), method) for method in ("to_frame", "to_pylist")):
         return None
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     series = nw.from_native(column, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None

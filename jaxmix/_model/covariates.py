@@ -205,7 +205,7 @@ def _read_cells(column: Any, order: Iterable[object] | None, is_text: bool = Fal
 
 def _declared_levels(series: Any) -> list[object] | None:
     """A categorical's own levels. Those of polars have no order unless they are an Enum's."""
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     if series.dtype == nw.Enum:
         return list(series.dtype.categories)

@@ -51,7 +51,7 @@ _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
 class Basis(NamedTuple):
     """The several columns of a polynomial or a spline."""
 
-    columns: dict[Any, Array]
+    columns: dict[Any, np.ndarray]
     spans_intercept: bool
 
 
@@ -116,7 +116,11 @@ class Expression:
                 return self._elementwise(_OPERATORS[type(op)], [left, right])
             case ast.Call(ast.Name(name), [first, *args], keywords) if name in _TRANSFORMS:
                 self.transforms.append(name)
-                call, x, at = self._call(name, args, keywords), self._translate(first), node.col_offset
+                call, x, at = (
+                    self._call(name, args, keywords),
+                    self._translate(first),
+                    node.col_offset,
+                )
                 return lambda columns, state: _transform(
                     call, _numbers(x(columns, state)), state.setdefault(at, {})
                 )
@@ -167,8 +171,8 @@ class Expression:
 
     def _refusal(self, node: ast.AST) -> ValueError:
         return ValueError(
-            f"a formula cannot hold {ast.unparse(node)!r}. It may use columns, numbers, arithmetic, "
-            f"comparisons, NumPy's elementwise functions such as np.log, and C, I, Q, "
+            f"a formula cannot hold {ast.unparse(node)!r}. It may use columns, numbers, "
+            "arithmetic, comparisons, NumPy's elementwise functions such as np.log, and C, I, Q, "
             f"{', '.join(_TRANSFORMS)} with constant options; add anything else as a column"
         )
 
@@ -183,7 +187,9 @@ def column_code(name: str) -> str:
 
 def python_code(factor: str) -> str:
     """The code of a factor as formulaic writes it, with odd names in backticks."""
-    return _QUOTED.sub(lambda match: match[0] if match[1] is None else column_code(match[1]), factor)
+    return _QUOTED.sub(
+        lambda match: match[0] if match[1] is None else column_code(match[1]), factor
+    )
 
 
 def _are_levels(value: object) -> bool:
@@ -225,7 +231,7 @@ def _transform(call: Call, x: Array, state: dict[str, Any]) -> Array | Basis:
     if is_traced(x):
         raise TypeError(
             f"{call.name}() needs a concrete column, and this one is traced. Keep the column out "
-            "of the transformation's arguments, write powers as I(x**2), or add the basis as columns"
+            "of the traced arguments, write powers as I(x**2), or add the basis as columns"
         )
     from formulaic.utils.cast import as_columns
 

@@ -63,7 +63,9 @@ class Request(NamedTuple):
         for product in filter(None, products):
             columns = [_columns(label, *learned[label], reduced) for label, reduced in product]
             if len(terms) + math.prod(map(len, columns)) > MAX_TERMS:
-                raise ValueError(f"{name!r} has more than {MAX_TERMS} terms; use fewer, or merge levels")
+                raise ValueError(
+                    f"{name!r} has more than {MAX_TERMS} terms; use fewer, or merge levels"
+                )
             codes = [self.codes[label] for label, _ in product]
             for chosen in itertools.product(*(c.items() for c in reversed(columns))):
                 names, picks = zip(*reversed(chosen), strict=True)  # the first varies fastest
@@ -161,10 +163,10 @@ def _full_rank(formula: Any, spans: Mapping[str, bool]) -> list[list[tuple[str, 
 
     rows = {name: np.array(["a", "b"], object) if spans[name] else np.ones(2) for name in spans}
     inert = SimpleFormula([Product(map(looked_up, term.factors)) for term in formula])
-    structure: Any = inert.get_model_matrix(rows, context={}).model_spec.structure
+    matrix: Any = inert.get_model_matrix(rows, context={}, materializer="pandas")
     return [
         [(scoped.factor.expr, scoped.reduced) for scoped in product.factors]
-        for term in structure
+        for term in matrix.model_spec.structure
         for product in term.scoped_terms
     ]
 

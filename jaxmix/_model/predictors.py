@@ -51,7 +51,7 @@ class Predictors:
     def learn(
         cls, given: Given, samples: Sequence[Sample], settings: Iterable[str] = ()
     ) -> "Predictors":
-        """The predictors `given`, with levels and knots from the samples' rows of positive weight."""
+        """The predictors `given`, with levels and knots from all the rows of positive weight."""
         requests, settings = _requests(given), tuple(settings)
         pool = Pool(samples, [*(s for r in requests.values() for s in r.sources), *settings])
         return cls._of([r.learn(name, pool) for name, r in requests.items()], settings, pool)
@@ -162,9 +162,13 @@ class Predictors:
         if len(set(shapes.values()) - {()}) > 1:
             raise ValueError(f"the covariates have the shapes {shapes}; give them one length")
         shape = max(shapes.values(), default=())
-        whole = Covariates({n: namespace(a).broadcast_to(a, shape) for n, a in arrays.items()}, coding)
+        whole = Covariates(
+            {n: namespace(a).broadcast_to(a, shape) for n, a in arrays.items()}, coding
+        )
         with usual_arithmetic():
-            arrays, _ = Covariates.of(self._encoded({n: whole.column(n) for n in given}, True, True))
+            arrays, _ = Covariates.of(
+                self._encoded({n: whole.column(n) for n in given}, True, True)
+            )
         rules = self._faults(arrays, True, "give it a value")
         raise_first(rule for rule in rules if not is_traced(rule[:2]))
         return {name: namespace(arrays[name]).asarray(arrays[name]) for name in self.columns}

@@ -99,7 +99,9 @@ class Pool:
         elif formula.is_categorical and levels is None:
             value = formula({name: self._rows(name, code) for name in formula.sources}, state)
             levels = _distinct(np.asarray(value), code)
-        frozen = tuple((at, tuple((k, _frozen(v)) for k, v in s.items())) for at, s in state.items())
+        frozen = tuple(
+            (at, tuple((k, _frozen(v)) for k, v in s.items())) for at, s in state.items()
+        )
         self.factors[code] = Factor(code, levels, frozen)
         return self.factors[code], value
 

@@ -34,6 +34,7 @@ from jaxmix._model.sample import (
     faults,
     frequencies,
     replace,
+    without_unused,
 )
 from jaxmix._model.status import Status
 from jaxmix._model.table import Rows, merge_traced, tabulate, trace_table
