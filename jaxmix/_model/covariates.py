@@ -24,6 +24,7 @@ Levels: TypeAlias = tuple[Level, ...]
 
 MISSING, UNSEEN = -1, -2  # the codes of an empty cell, and of a level that a model lacks
 MAX_LEVELS = 1000  # text with more is an identifier, whose levels would be dear to keep and hash
+_HEAD = 2 * MAX_LEVELS  # cells that are read first, so that an identifier is refused cheaply
 _LISTED = 20  # names in one message
 
 
@@ -109,18 +110,9 @@ def read_column(column: Any, is_text: bool = False) -> Covariate:
     """Numbers, or categories. The message of a ValueError completes "the covariate ... "."""
     if is_traced(column):
         return to_numbers(column)
-    order = getattr(column, "categories", None)
     if (series := as_series(column)) is not None:
-        if series.dtype.is_temporal() or series.dtype.is_nested():
-            raise ValueError(_wrong_type(type(series.dtype).__name__))
-        if series.dtype.is_numeric():
-            column = series.to_numpy()
-        else:
-            order = _declared_levels(series)
-            if order is None:  # an identifier shows in its first rows, and the rest go unread
-                _read_cells(series.head(2 * MAX_LEVELS).to_numpy(), None)
-            column = series.to_numpy()
-    return _read_cells(column, order, is_text)
+        return _read_series(series, is_text)
+    return _read_cells(column, getattr(column, "categories", None), is_text)
 
 
 def is_absent(column: Covariate) -> Array:
@@ -172,7 +164,26 @@ def listed(names: Sequence[object]) -> str:
     return f"{list(names[:_LISTED])}{more}"
 
 
+def _read_series(series: Any, is_text: bool) -> Covariate:
+    import narwhals.stable.v2 as nw
+
+    dtype, order = series.dtype, None
+    if dtype.is_temporal() or dtype.is_nested():
+        raise ValueError(_wrong_type(type(dtype).__name__))
+    if dtype.is_numeric():
+        series = series.cast(nw.Float64)
+    elif dtype == nw.Enum:
+        order = dtype.categories
+    elif dtype == nw.Categorical and not series.implementation.is_polars():  # which has no order
+        order = series.cat.get_categories().to_list()
+    if len(series) > _HEAD and not dtype.is_numeric():
+        _read_cells(series.head(_HEAD).to_numpy(), None, is_text or order is not None)
+    return _read_cells(series.to_numpy(), order, is_text)
+
+
 def _read_cells(column: Any, order: Iterable[object] | None, is_text: bool = False) -> Covariate:
+    if isinstance(column, list | np.ndarray) and order is None and _is_long(column):
+        _read_cells(column[:_HEAD], None, is_text)
     try:
         array = to_array(column, "covariate")
         if order is None and array.dtype.kind in "iufb":
@@ -203,15 +214,8 @@ def _read_cells(column: Any, order: Iterable[object] | None, is_text: bool = Fal
     return Text(codes.reshape(array.shape), levels)
 
 
-def _declared_levels(series: Any) -> list[object] | None:
-    """A categorical's own levels. Those of polars have no order unless they are an Enum's."""
-    import narwhals.stable.v2 as nw
-
-    if series.dtype == nw.Enum:
-        return list(series.dtype.categories)
-    if series.dtype == nw.Categorical and not series.implementation.is_polars():
-        return series.cat.get_categories().to_list()
-    return None
+def _is_long(column: list[object] | np.ndarray) -> bool:
+    return getattr(column, "ndim", 1) == 1 and len(column) > _HEAD
 
 
 def _wrong_type(kind: object) -> str:

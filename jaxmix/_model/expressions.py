@@ -225,6 +225,8 @@ def _numbers(value: Any) -> Array:
 def _transform(call: Call, x: Array, state: dict[str, Any]) -> Array | Basis:
     """One of formulaic's transforms, with NaN for each cell that it cannot take."""
     if not state:
+        if not np.isfinite(x).any():
+            raise ValueError("no row has a finite value to learn from")
         call(x[np.isfinite(x)], _state=state)
     if call.name in _SCALINGS:
         return (x - (state["center"] or 0.0)) / (1.0 if state["scale"] is None else state["scale"])

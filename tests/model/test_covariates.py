@@ -153,7 +153,13 @@ def test_fits_ignore_the_covariates_that_they_do_not_use(tmp_path):
 
 def test_the_papers_methods_ignore_them_too():
     lives = np.append(qe(80, 1), qe(20, 20))
-    for method, x in ((jm.cohen.moments, B), (jm.lifetest.rider_moments, lives)):
+    counts = np.repeat([1, 2, 3, 9, 10, 12], [30, 20, 10, 15, 15, 10])
+    methods = (
+        jm.cohen.moments,
+        jm.lifetest.rider_moments,
+        lambda x: jm.mpsd.split(jm.Poisson(), x, 2),
+    )
+    for method, x in zip(methods, (B, lives, counts), strict=True):
         assert method(jm.Sample(x, covariates=clutter(100))).loglik == method(x).loglik
 
 

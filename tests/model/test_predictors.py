@@ -258,6 +258,7 @@ def test_bad_new_rows(rows, message):
         (["intercept"], "cannot be called 'intercept'"),
         ("x:z + `x:z`", "two different columns are called 'x:z'"),
         (["one"], "'one' has only the level 'k'"),
+        ("center(np.log(-x))", "no row has a finite value"),
         ("np.log(g)", "text can only be compared"),
         ("C(g, Treatment('q'))", "not among the provided levels"),
     ],
