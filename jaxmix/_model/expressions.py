@@ -51,7 +51,7 @@ _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
 class Basis(NamedTuple):
     """The several columns of a polynomial or a spline."""
 
-    columns: dict[Any, Array]
+    columns: dict[Any, np.ndarray]
     spans_intercept: bool
 
 
@@ -171,8 +171,8 @@ class Expression:
 
     def _refusal(self, node: ast.AST) -> ValueError:
         return ValueError(
-            f"a formula cannot hold {ast.unparse(node)!r}. It may use columns, numbers, arithmetic, "
-            f"comparisons, NumPy's elementwise functions such as np.log, and C, I, Q, "
+            f"a formula cannot hold {ast.unparse(node)!r}. It may use columns, numbers, "
+            "arithmetic, comparisons, NumPy's elementwise functions such as np.log, and C, I, Q, "
             f"{', '.join(_TRANSFORMS)} with constant options; add anything else as a column"
         )
 
@@ -225,13 +225,15 @@ def _numbers(value: Any) -> Array:
 def _transform(call: Call, x: Array, state: dict[str, Any]) -> Array | Basis:
     """One of formulaic's transforms, with NaN for each cell that it cannot take."""
     if not state:
+        if not np.isfinite(x).any():
+            raise ValueError("no row has a finite value to learn from")
         call(x[np.isfinite(x)], _state=state)
     if call.name in _SCALINGS:
         return (x - (state["center"] or 0.0)) / (1.0 if state["scale"] is None else state["scale"])
     if is_traced(x):
         raise TypeError(
             f"{call.name}() needs a concrete column, and this one is traced. Keep the column out "
-            "of the transformation's arguments, write powers as I(x**2), or add the basis as columns"
+            "of the traced arguments, write powers as I(x**2), or add the basis as columns"
         )
     from formulaic.utils.cast import as_columns
 

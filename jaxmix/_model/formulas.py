@@ -163,10 +163,10 @@ def _full_rank(formula: Any, spans: Mapping[str, bool]) -> list[list[tuple[str, 
 
     rows = {name: np.array(["a", "b"], object) if spans[name] else np.ones(2) for name in spans}
     inert = SimpleFormula([Product(map(looked_up, term.factors)) for term in formula])
-    structure: Any = inert.get_model_matrix(rows, context={}).model_spec.structure
+    matrix: Any = inert.get_model_matrix(rows, context={}, materializer="pandas")
     return [
         [(scoped.factor.expr, scoped.reduced) for scoped in product.factors]
-        for term in structure
+        for term in matrix.model_spec.structure
         for product in term.scoped_terms
     ]
 

@@ -51,7 +51,7 @@ class Predictors:
     def learn(
         cls, given: Given, samples: Sequence[Sample], settings: Iterable[str] = ()
     ) -> "Predictors":
-        """The predictors `given`, with levels and knots from the samples' rows of positive weight."""
+        """The predictors `given`, with levels and knots from all the rows of positive weight."""
         requests, settings = _requests(given), tuple(settings)
         pool = Pool(samples, [*(s for r in requests.values() for s in r.sources), *settings])
         return cls._of([r.learn(name, pool) for name, r in requests.items()], settings, pool)
