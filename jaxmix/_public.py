@@ -6,6 +6,7 @@ from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._front.result import Fit
 from jaxmix._front.selection import lr_test, select
 from jaxmix._model.families.base import Family
+from jaxmix._model.families.beta import Beta
 from jaxmix._model.families.compound import Compound
 from jaxmix._model.families.continuous import Exponential, Gamma, LogNormal, Normal, Weibull
 from jaxmix._model.families.counts import (
@@ -18,12 +19,14 @@ from jaxmix._model.families.counts import (
     NeymanA,
     Poisson,
 )
+from jaxmix._model.families.heavy import LogLogistic, StudentT
 from jaxmix._model.families.series import PowerSeries, ZeroTruncated
 from jaxmix._model.sample import Sample
 from jaxmix._model.status import FitWarning, Status
 from jaxmix._storage.files import load
 
 __all__ = [
+    "Beta",
     "Binomial",
     "BorelTanner",
     "Compound",
@@ -34,6 +37,7 @@ __all__ = [
     "Gamma",
     "GeneralizedNegativeBinomial",
     "GeneralizedPoisson",
+    "LogLogistic",
     "LogNormal",
     "LogSeries",
     "MixtureFit",
@@ -44,6 +48,7 @@ __all__ = [
     "PowerSeries",
     "Sample",
     "Status",
+    "StudentT",
     "Weibull",
     "ZeroTruncated",
     "fit",

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmix._model.arrays import Array, diagonal, dot, namespace, update
-from jaxmix._model.constraints import Params, Space
+from jaxmix._model.constraints import Params, Space, link_slope
 from jaxmix._model.distribution import log_terms, membership, posterior
 from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.kernels import family_terms
@@ -168,10 +168,14 @@ def _log_seen(family: Family, params: Params, table: Table, reach: int) -> Array
 
 
 def _log_width_ratio(family: Family, heights: Array, counts: Array, rows: Rows) -> Array:
-    """Each width over the others'. A width is one over the typical density, of log x for lives."""
+    """Each width over the others'.
+
+    A width is one over the typical density: of log x for lives, and of logit x for proportions.
+    """
     xp = namespace(heights)
     if family.support[0] == 0:
-        heights = xp.where(counts > 0, heights + xp.log(rows.lower)[..., None, :], 0.0)
+        stretch = xp.log(link_slope(rows.lower, family.support))
+        heights = xp.where(counts > 0, heights + stretch[..., None, :], 0.0)
     n_rows = counts.sum(-1) + 1e-30
     log_width = -dot(counts, heights) / n_rows
     others = (1 - np.eye(n_rows.shape[-1])) * n_rows[..., None, :]

@@ -9,6 +9,8 @@ FAMILIES = {
     **dict.fromkeys(["Normal", "LogNormal", "Exponential", "Weibull", "Gamma"], "continuous"),
     **dict.fromkeys(["Poisson", "Binomial", "NegativeBinomial", "LogSeries", "NeymanA"], "counts"),
     **dict.fromkeys(["GeneralizedNegativeBinomial", "GeneralizedPoisson", "BorelTanner"], "counts"),
+    **dict.fromkeys(["StudentT", "LogLogistic"], "heavy"),
+    "Beta": "beta",
     "ZeroTruncated": "series",
     "Compound": "compound",
 }

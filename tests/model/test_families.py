@@ -21,7 +21,7 @@ from jaxmix._model.families import tails
 pytestmark = pytest.mark.usefixtures("x64")
 
 G = mp.loggamma
-DIRECTION = (0.6, -1.0)  # of the derivatives, in the logs of the parameters
+DIRECTION = (0.6, -1.0, 0.3)  # of the derivatives, in the logs of the parameters
 
 
 class Case(NamedTuple):
@@ -31,6 +31,7 @@ class Case(NamedTuple):
     extremes: tuple = ()  # (parameters, x), where only the density is compared
     tails: Callable | None = None  # the CDF and the survival function, if continuous
     law: Callable | None = None  # from SciPy
+    x: tuple = (1e-8, 0.2, 1, 3, 20, 55, 130)  # where a continuous family is compared
 
 
 def normal(z):
@@ -39,6 +40,26 @@ def normal(z):
 
 def hazard_tails(hazard):
     return -mp.expm1(-hazard), mp.exp(-hazard)
+
+
+def beta(x, mean, precision):
+    a, b = mean * precision, (1 - mean) * precision
+    return (a - 1) * mp.log(x) + (b - 1) * mp.log1p(-x) + G(precision) - G(a) - G(b)
+
+
+def beta_tails(x, mean, precision):
+    a, b = mean * precision, (1 - mean) * precision
+    return mp.betainc(a, b, 0, x, regularized=True), mp.betainc(b, a, 0, 1 - x, regularized=True)
+
+
+def student(x, loc, df, scale):
+    peak = G((df + 1) / 2) - G(df / 2) - mp.log(mp.pi * df * scale**2) / 2
+    return peak - (df + 1) / 2 * mp.log1p(((x - loc) / scale) ** 2 / df)
+
+
+def student_tails(x, loc, df, scale):
+    beyond = mp.betainc(df / 2, 0.5, 0, df / (df + ((x - loc) / scale) ** 2), regularized=True) / 2
+    return (beyond, 1 - beyond) if x < loc else (1 - beyond, beyond)
 
 
 def poisson(x, rate):
@@ -113,6 +134,29 @@ CASES = [
             mp.gammainc(a, *ends, regularized=True) for ends in [(0, x / b), (x / b, mp.inf)]
         ],
         law=lambda scale, shape: stats.gamma(shape, scale=scale),
+    ),
+    Case(
+        jm.LogLogistic(),
+        lambda x, b, c: mp.log(c / x) + c * mp.log(x / b) - 2 * mp.log1p((x / b) ** c),
+        [(2, 4.5), (0.3, 0.2), (50, 40)],
+        tails=lambda x, b, c: (1 / (1 + (b / x) ** c), 1 / (1 + (x / b) ** c)),
+    ),
+    Case(
+        jm.StudentT(),
+        student,
+        [(1, 6, 2), (-3, 2.5, 0.05), (40, 300, 9)],  # the first is centred on one of the points
+        [((1, 1e12, 2), 9), ((1, 0.3, 2), 1e100), ((1, 1e-3, 2), 1.5)],
+        tails=student_tails,
+        law=lambda loc, df, scale: stats.t(df, loc, scale),
+    ),
+    Case(
+        jm.Beta(),
+        beta,
+        [(0.3, 5), (0.6, 0.8), (0.02, 400)],
+        [((0.25, 1e10), 0.25001), ((0.5, 0.02), 1e-300)],
+        tails=beta_tails,
+        law=lambda mean, precision: stats.beta(mean * precision, (1 - mean) * precision),
+        x=(1e-8, 0.01, 0.2, 0.5, 0.7, 0.99, 1 - 1e-12),
     ),
     Case(jm.Poisson(), poisson, [(3,), (1e-3,), (45,)], [((2**31,), HUGE)], law=stats.poisson),
     Case(
@@ -228,7 +272,7 @@ def exact_logs(case, xs, *params):
 @each(CASES)
 def test_density_tails_and_derivatives(case):
     family = case.family
-    x = [1e-8, 0.2, 1, 3, 20, 55, 130]
+    x = case.x
     if family.discrete:
         x = [family.support[0], 2, 3, 9, 20, 45, 59]
     jets, between = map(
@@ -388,6 +432,7 @@ def test_families_compare_hash_and_pickle(case):
     [
         (lambda: jm.Binomial(2.5), "whole number"),
         (lambda: jm.NegativeBinomial(0), "size is 0"),
+        (lambda: jm.StudentT(np.inf), "df is inf"),
         (lambda: jm.GeneralizedPoisson(1, -0.9), "lambda2 is -0.9"),
         (lambda: jm.GeneralizedNegativeBinomial(3, 0.5), "beta is 0.5"),
         (lambda: jm.ZeroTruncated(jm.Normal()), "needs a count family"),

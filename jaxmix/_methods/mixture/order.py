@@ -6,6 +6,7 @@ from jaxmix._model.arrays import Array, namespace
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.distribution import mean_and_sd
 from jaxmix._model.families.base import Family, spread_of
+from jaxmix._model.families.heavy import HeavyTailed
 from jaxmix._model.kernels import for_each
 from jaxmix._model.table import Table
 
@@ -29,7 +30,7 @@ def by_mean(family: Family, params: Params, free: Array) -> Array:
     """Positions by mean, then by spread, for the `free` components; any point mass stays last."""
     xp, (fits, k) = namespace(params["weight"]), free.shape
     own = {name: params[name].ravel() for name in family.constraints}
-    mean, sd = (a.reshape(fits, 1, k) for a in for_each(mean_and_sd, family, own))
+    mean, sd = (a.reshape(fits, 1, k) for a in for_each(_centre_and_width, family, own))
     tied = abs(mean - mean.mT) < _TIED * xp.minimum(sd, sd.mT)
     after, earlier = xp.where(tied, sd < sd.mT, mean < mean.mT), np.tri(k, k, -1, dtype=bool)
     after |= ~after.mT & earlier  # equals keep their order
@@ -48,3 +49,10 @@ def reordered(params: Params, order: Array) -> Params:
         return namespace(value, order).take_along_axis(value, places, -1)
 
     return {name: move(value) for name, value in params.items()}
+
+
+def _centre_and_width(family: Family, params: Params) -> tuple[Array, Array]:
+    """A mean that may not exist gives way to the median, so that the order never jumps."""
+    if isinstance(family, HeavyTailed):
+        return family._median_and_width(params)
+    return mean_and_sd(family, params)

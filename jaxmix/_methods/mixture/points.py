@@ -8,7 +8,10 @@ import numpy as np
 from jaxmix._model.arrays import Array, dot, join, namespace
 from jaxmix._model.distribution import holds_point_mass
 from jaxmix._model.families.base import Family
+from jaxmix._model.families.heavy import HeavyTailed
 from jaxmix._model.table import Rows, Survivors, Table
+
+_WILD = 0.1  # of the weight at each end; the rest of even a Cauchy lies within about three scales
 
 
 class Points(NamedTuple):
@@ -43,10 +46,7 @@ def points_of(family: Family, table: Table) -> Points:
         x, blur = _impute(family, lower, upper, weights)
     if table.ranges is not None or labels is not None:  # other rows are in order already
         x, weights, labels, blur, held = _sorted(x, weights, labels, blur, held)
-    total = weights.sum(-1)
-    mean = dot(x, weights) / total
-    squares = (x - mean[..., None]) ** 2
-    variance = dot(squares if blur is None else squares + blur, weights) / total
+    mean, variance = moments(x, blur, weights)
     sd = xp.sqrt(xp.where(variance > 0, variance, xp.where(mean == 0, 1.0, mean**2)))
     return Points(x, weights, labels, blur, held, mean, sd)
 
@@ -74,6 +74,26 @@ def ranks(weights: Array) -> Array:
     """The share of the weight that lies below the middle of each row."""
     total = namespace(weights).cumsum(weights, -1)
     return (total - weights / 2) / (total[..., -1:] + 1e-30)
+
+
+def moments(x: Array, blur: Array | None, weights: Array) -> tuple[Array, Array]:
+    """The mean and the variance of weighted points."""
+    total = weights.sum(-1)
+    mean = dot(x, weights) / total
+    squares = (x - mean[..., None]) ** 2
+    return mean, dot(squares if blur is None else squares + blur, weights) / total
+
+
+def winsorised(family: Family, x: Array, weights: Array) -> Array:
+    """Sorted values with their ends pulled in, if a few could otherwise decide every moment."""
+    if not isinstance(family, HeavyTailed):
+        return x
+    xp, rank = namespace(x, weights), ranks(weights)
+    reach = weights / (2 * weights.sum(-1, keepdims=True))  # of a row, either side of its rank
+    is_inner = (weights > 0) & (xp.abs(rank - 0.5) - reach < 0.5 - _WILD)
+    low = xp.where(is_inner, x, np.inf).min(-1, keepdims=True)
+    high = xp.where(is_inner, x, -np.inf).max(-1, keepdims=True)
+    return xp.where(low < high, xp.clip(x, low, high), x)
 
 
 def _sorted(x: Array, *columns: Array | None) -> tuple[Array, ...]:

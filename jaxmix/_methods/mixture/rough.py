@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from jaxmix._methods.mixture.points import Points, ranks
-from jaxmix._model.arrays import Array, dot, namespace
+from jaxmix._methods.mixture.points import Points, moments, ranks, winsorised
+from jaxmix._model.arrays import Array, namespace
 from jaxmix._model.constraints import REAL, Params, constrain
 from jaxmix._model.families.base import Family, defines
+from jaxmix._model.families.heavy import HeavyTailed
 from jaxmix._model.kernels import for_each
 
 # A family without `start` is tried at so many points, on so many quantiles of each component.
@@ -17,9 +18,9 @@ _CANDIDATES, _QUANTILES = 256, 16
 
 def whole_fit(family: Family, points: Points) -> Params:
     """Rough parameters of one component that covers all the data."""
+    mean, variance = _whole_moments(family, points)
     # A hundredth more variance keeps tied data off a family's boundary.
-    variance = 1.01 * points.sd**2
-    return _matching(family, points.x, points.weights, points.mean, variance)
+    return _matching(family, points.x, points.weights, mean, 1.01 * variance)
 
 
 def from_shares(family: Family, points: Points, shares: Array) -> Params:
@@ -27,15 +28,21 @@ def from_shares(family: Family, points: Points, shares: Array) -> Params:
     xp, x = namespace(shares), points.x[:, None]
     weights = (shares + 1e-14) * points.weights[:, None]
     mass = weights.sum(-1)
-    mean = dot(weights, x) / mass
-    squares = (x - mean[..., None]) ** 2
-    if points.blur is not None:
-        squares += points.blur[:, None]
-    variance = dot(weights, squares) / mass + 1e-12 * points.sd[:, None] ** 2
+    blur = None if points.blur is None else points.blur[:, None]
+    mean, variance = moments(winsorised(family, x, weights), blur, weights)
+    variance += 1e-12 * _whole_moments(family, points)[1][:, None]
     params = _matching(family, x, weights, mean, variance)
     # No component starts with less than a quarter of a row.
     mass = xp.maximum(mass, 0.25 * mass.sum(-1, keepdims=True) / x.shape[-1])
     return {"weight": mass / mass.sum(-1, keepdims=True), **params}
+
+
+def _whole_moments(family: Family, points: Points) -> tuple[Array, Array]:
+    if not isinstance(family, HeavyTailed):
+        return points.mean, points.sd**2
+    x = winsorised(family, points.x, points.weights)
+    mean, variance = moments(x, points.blur, points.weights)
+    return mean, namespace(x).where(variance > 0, variance, points.sd**2)
 
 
 def _matching(family: Family, x: Array, weights: Array, mean: Array, variance: Array) -> Params:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmix._methods.mixture.chart import Chart, is_location
 from jaxmix._methods.mixture.misfit import SHORT_RUNS, expected, in_runs, log_joint
-from jaxmix._methods.mixture.points import Points, Seen, ranks
+from jaxmix._methods.mixture.points import Points, Seen, ranks, winsorised
 from jaxmix._methods.mixture.rough import from_shares
 from jaxmix._model.arrays import Array, namespace, remembered, select, update
 from jaxmix._model.constraints import Params
@@ -62,7 +62,8 @@ def make_starts(
     shares = xp.ones((len(base), k, points.x.shape[-1]), dtype=base.dtype)
     if k > 1:
         is_cut = (number < FIRST_CUTS) | (number % _CUT_EVERY == 0)
-        shares = update(is_cut, lambda lanes: _cut(k, *lanes), (points, number, u), shares)
+        tame = points._replace(x=winsorised(family, points.x, points.weights))
+        shares = update(is_cut, lambda lanes: _cut(k, *lanes), (tame, number, u), shares)
         shares = update(
             ~is_cut, lambda lanes: _move(*lanes), (chart, points, number, u, base), shares
         )
