@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxmix._model.arrays import Array, diagonal, dot, namespace, softmax, update
-from jaxmix._model.constraints import Params, Space
+from jaxmix._model.constraints import Bounds, Params, Space, link_slope
 from jaxmix._model.distribution import log_terms
 from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.kernels import family_terms
@@ -57,7 +57,7 @@ class Reading(NamedTuple):
     joint: Callable[[Any, Rows], tuple[Array, Array]]
     free: np.ndarray  # as from `collapsible`
     n_coefficients: np.ndarray | int  # that each component's location has to itself
-    is_positive: bool  # whether widths are compared in logs
+    support: Bounds  # which sets the scale on which widths are compared
 
 
 class _Components(NamedTuple):
@@ -102,7 +102,7 @@ def weigh(family: Family, space: Space, params: Params, table: Table, reach: int
     def joint(params: Params, rows: Rows) -> tuple[Array, Array]:
         return params["weight"][..., None], log_terms(family, params, rows, reach)
 
-    reading = Reading(joint, collapsible(family, space), 1, family.support[0] == 0)
+    reading = Reading(joint, collapsible(family, space), 1, family.support)
     seen = _log_seen(family, params, table, reach) if reading.free.any() else 0.0
     return weigh_by(reading, params, params["weight"], table, seen)
 
@@ -128,7 +128,7 @@ def weigh_by(
     n_rows = counts.sum(-1) + 1e-30
     n_values = xp.minimum(n_rows**2 / (dot(counts, counts) + 1e-30), n_rows)
     heights = xp.where(share > 0, terms[..., :k, :] - log_seen, 0.0)
-    log_ratio = _log_width_ratio(reading.is_positive, heights, counts, rows)
+    log_ratio = _log_width_ratio(reading.support, heights, counts, rows)
     on_few_values = (n_values < _FEW_VALUES * n_coefficients) & (log_ratio < np.log(_NARROW))
     few_rows = _FEW_ROWS + _ROWS_PER_SLOPE * (n_coefficients - 1)
     on_few_rows = (n_rows < few_rows) & (log_ratio < np.log(_VERY_NARROW))
@@ -205,11 +205,15 @@ def _log_seen(family: Family, params: Params, table: Table, reach: int) -> Array
     return family_terms(family, params, widest, reach, 0).value
 
 
-def _log_width_ratio(is_positive: bool, heights: Array, counts: Array, rows: Rows) -> Array:
-    """Each width over the others'. A width is one over the typical density, of log x for lives."""
+def _log_width_ratio(support: Bounds, heights: Array, counts: Array, rows: Rows) -> Array:
+    """Each width over the others'.
+
+    A width is one over the typical density: of log x for lives, and of logit x for proportions.
+    """
     xp = namespace(heights)
-    if is_positive:
-        heights = xp.where(counts > 0, heights + xp.log(rows.lower)[..., None, :], 0.0)
+    if support[0] == 0:
+        stretch = xp.log(link_slope(rows.lower, support))
+        heights = xp.where(counts > 0, heights + stretch[..., None, :], 0.0)
     n_rows = counts.sum(-1) + 1e-30
     log_width = -dot(counts, heights) / n_rows
     others = (1 - np.eye(n_rows.shape[-1])) * n_rows[..., None, :]

@@ -60,7 +60,7 @@ def weigh(model: Model, x: Array) -> Evidence:
         return weight, log_terms(layout, flat, rows, model.reach)
 
     def judge(fits: tuple[Array, Array, Table]) -> Evidence:
-        return evidence.weigh_by(Reading(joint, free, counts, layout.family.support[0] == 0), *fits)
+        return evidence.weigh_by(Reading(joint, free, counts, layout.family.support), *fits)
 
     weight = overall_weights(layout, flat, model.table)
     is_ample = weight.min(-1) > counts.max() * evidence.ample_weight(model.table)
