@@ -1,5 +1,6 @@
 """The top-level names of the package."""
 
+from jaxmix._front.custom import maximize, maximize_many
 from jaxmix._front.frames import fit_groups
 from jaxmix._front.mixture import fit, fit_many, loglik
 from jaxmix._front.mixture_fit import MixtureFit
@@ -52,5 +53,7 @@ __all__ = [
     "load",
     "loglik",
     "lr_test",
+    "maximize",
+    "maximize_many",
     "select",
 ]

@@ -294,7 +294,7 @@ def _warn_flagged(estimator: Estimator, status: np.ndarray, datasets: Iterable[o
     for code, index, count in zip(map(Status, codes.tolist()), first.tolist(), counts, strict=True):
         if code == Status.OK:
             continue
-        reason = code.message
+        reason = estimator.advice(code)
         if code == Status.INVALID_DATA and isinstance(datasets, Sequence):
             try:
                 with host():

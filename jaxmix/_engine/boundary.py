@@ -35,7 +35,7 @@ def run(estimator: Estimator, data: object) -> Estimate:
         estimate = estimator.finish(take(estimates, 0), data)
     status = Status(int(estimate.status))
     if status != Status.OK:
-        warn(f"{status.name}: {status.message}")
+        warn(f"{status.name}: {estimator.advice(status)}")
     return estimate
 
 

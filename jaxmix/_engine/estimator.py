@@ -120,6 +120,10 @@ class Estimator(Reader[DataT, InputsT]):
         """Host work on one fit, such as removing the padding from its extras."""
         return estimate
 
+    def advice(self, status: Status) -> str:
+        """The cause of a status and its remedy, as they apply to this method."""
+        return status.message
+
 
 class Resampled(Estimator[DataT, InputsT]):
     """A method that can be bootstrapped, and has sandwich errors."""

@@ -279,7 +279,8 @@ class Fit:
                 "came from an iterator or passed through a JAX transformation"
             )
         if solved and not self.converged:
-            raise ValueError(f"{purpose} needs a converged fit. {self.status.message}")
+            advice = self._estimator.advice(self.status)
+            raise ValueError(f"{purpose} needs a converged fit. {advice}")
         return self._estimator, self._estimate, self._data
 
     def _needs_profile(self) -> bool:
@@ -380,7 +381,7 @@ class Fit:
     def _summary(self) -> Summary:
         codes, counts = np.unique(self._estimate.status, return_counts=True)
         statuses = [Status(int(code)) for code in codes]
-        trouble = [f"{status.name}: {status.message}" for status in statuses if status]
+        trouble = [f"{s.name}: {self._estimator.advice(s)}" for s in statuses if s]
         title = self._title() + (f" of {self._name('name')}" if self._name("name") else "")
         if not self._is_batch:
             return Summary(f"{title}, n = {self.n_obs:.10g}", trouble, self._table(), self._facts())
@@ -390,6 +391,6 @@ class Fit:
             spread = np.quantile(values, [0.05, 0.5, 0.95], axis=0, method="nearest")
             for index in np.ndindex(block.shape):
                 cells = [f"{value:.4g}" for value in spread[(slice(None), *index)]]
-                table.append([f"{block.name}{list(index)}", *cells])
+                table.append([f"{block.name}{list(index) or ''}", *cells])
         tally = ", ".join(f"{n} {status.name}" for n, status in zip(counts, statuses, strict=True))
         return Summary(f"{title}: {counts.sum()} fits", trouble, table, [f"status: {tally}"])

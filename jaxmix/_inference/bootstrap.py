@@ -75,7 +75,8 @@ class Bootstrap:
         return np.where(regular[..., None], studentised, percentiles(self.params[name], level))
 
     def __repr__(self) -> str:
-        return f"Bootstrap({len(self.params['weight'])} replicates, {self.n_failed} failed)"
+        count = len(next(iter(self.params.values())))
+        return f"Bootstrap({count} replicates, {self.n_failed} failed)"
 
 
 def percentiles(replicates: np.ndarray, level: float) -> np.ndarray:

@@ -114,7 +114,8 @@ class _Writer:
         if kind in (list, tuple):
             items = [self.node(item, path) for item in value]
             return items if kind is list else {"type": "tuple", "items": items}
-        name = "dict" if kind is dict else name_of(value)
+        is_named = kind is dict and all(isinstance(key, str) for key in value)  # as JSON's keys are
+        name = "dict" if is_named else name_of(value)
         if name is None or (isinstance(value, Family) and not is_built_in(value)):
             return {"type": "own", **self._describe(value)}
         fields = {key: self.node(item, f"{path}.{key}") for key, item in _fields(value).items()}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmix._engine.route import host
+from jaxmix._methods.custom.program import LogProb, Source
 from jaxmix._model.constraints import constrain
 from jaxmix._model.disk import replacing
 from jaxmix._model.distribution import curve_terms
@@ -34,13 +35,17 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str], *, family: Family | None = None, log_prob: LogProb | None = None
+) -> Any:
     """Open a fit, or a batch, that `Fit.save` wrote. No code in the file is run.
 
     Args:
         path: The file.
         family: The fit's family, if it is your own or a `PowerSeries`, since a file holds no
             code. It is checked against a few log densities that were stored.
+        log_prob: The function of a fit by `maximize`, which profiles, the bootstrap and the
+            sandwich need. It is checked against the stored log-likelihood.
     """
     with open(os.path.expanduser(path), "rb") as file:
         if file.read(1) == _PICKLE:
@@ -60,7 +65,9 @@ def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Any:
     stored = getattr(fit._estimator, "family", None)
     if family is not None and stored != sealed(check_family(family)):
         raise ValueError(f"{path} is not a fit of {family!r}; leave out family=")
-    return fit
+    if log_prob is not None and not hasattr(fit, "with_log_prob"):
+        raise ValueError(f"{path} is not a fit by maximize; leave out log_prob=")
+    return fit if log_prob is None else fit.with_log_prob(log_prob)
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -75,15 +82,19 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 def _describe(value: object) -> dict[str, object]:
+    if isinstance(value, Source):
+        return {"log_prob": True}
     if not isinstance(value, Family):
         raise ValueError(
             f"a file cannot hold {value!r}, of type {type(value).__name__}; give categories as "
-            "text or numbers, or store this fit with pickle"
+            "text or numbers and data as dicts with named keys, or store this fit with pickle"
         )
     return {"family": repr(value), "parameters": list(value.constraints), "probe": _probe(value)}
 
 
-def _supply(family: Family | None, node: dict[str, Any]) -> Family:
+def _supply(family: Family | None, node: dict[str, Any]) -> Family | Source:
+    if "log_prob" in node:
+        return Source(None)
     if family is None:
         raise ValueError(
             f"this is a fit of your own family, {node['family']}, and a file holds no code; "

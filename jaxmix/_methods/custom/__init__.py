@@ -1,0 +1,1 @@
+"""A likelihood that the user wrote."""
