@@ -83,13 +83,9 @@ def main():
             best = max([fit, *others], key=lambda f: f.loglik if f.converged else -np.inf)
             is_reached = fit.converged and fit.loglik > best.loglik - 0.01
             if not is_reached:
-                verdicts = (
-                    f"{fit.status.name} after {fit.n_starts} starts, against {best.status.name}"
-                )
-                print(
-                    f"missed: {name}, k = {k}, case {case}: {fit.loglik - best.loglik:+.2f}, {verdicts}",
-                    flush=True,
-                )
+                where = f"{name}, k = {k}, case {case}: {fit.loglik - best.loglik:+.2f}"
+                verdict = f"{fit.status.name} after {fit.n_starts} starts"
+                print(f"missed: {where}, {verdict}, against {best.status.name}", flush=True)
             for key in (name, f"k = {k}", "all"):
                 reached[key].append((is_reached, is_reached or not fit.stderr_valid))
                 starts[key].append(fit.n_starts)

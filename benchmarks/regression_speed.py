@@ -82,7 +82,9 @@ def million():
     y, x = poisson_regressions(1, 10**6, 10)
     fits, ours = timed(lambda: fit(y[0], x[0]), 2)
     tenth = timed(lambda: fit(y[0, : 10**5], x[0, :, : 10**5]), 2)[1]
-    report("10^5 to 10^6 rows: time", ours / tenth, 12, f"{tenth:.2f} to {ours:.2f} s", at_most=True)
+    report(
+        "10^5 to 10^6 rows: time", ours / tenth, 12, f"{tenth:.2f} to {ours:.2f} s", at_most=True
+    )
     used = float(new_process(MEMORY.format(sys.path[0])).stdout)
     report("10^6 rows: GiB of the whole process", used, 2, "data included", at_most=True)
     compare("10^6 rows, 10 covariates", fits, ours, y, x)

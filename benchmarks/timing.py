@@ -55,7 +55,7 @@ def count_batch(count=1000, n=500):
 
 
 def poisson_regressions(count, n, size):
-    """Counts (sets, rows) and covariates (sets, columns, rows), from two regressions in each set."""
+    """Counts (sets, rows) and covariates (sets, columns, rows), with two lines in each set."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(count, size, n))
     slopes = rng.normal(0, 0.6 / np.sqrt(size), (count, 2, size))

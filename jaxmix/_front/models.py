@@ -38,10 +38,8 @@ def estimator_for(
 
 def labelling_for(family: Families, n_components: int, options: Mapping[str, Any]) -> Labelling:
     """What labels mean in the model of `estimator_for`, which is known before any data."""
-    k, zeros = (
-        whole_number("n_components", n_components, 1, plain.MAX_COMPONENTS),
-        options.get("zero_inflated"),
-    )
+    k = whole_number("n_components", n_components, 1, plain.MAX_COMPONENTS)
+    zeros = options.get("zero_inflated")
     return Labelling(as_one(family, k, bool(zeros)), k, bool(zeros or options.get("cure")))
 
 

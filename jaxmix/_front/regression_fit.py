@@ -99,11 +99,10 @@ class RegressionFit(LikelihoodFit):
         return plot_lines(self._fitted, fit, sample, self.predict_proba(sample), x, ax)
 
     def _points(self, *args: Any, **options: Any) -> NoReturn:
+        row = ", ".join(f"{name!r}: ..." for name in self._estimator.predictors.sources)
         raise ValueError(
             "this model has a mixture for each row of covariates, so choose one first, as in "
-            f"fit.at({dict.fromkeys(self._estimator.predictors.sources, ...)})".replace(
-                "Ellipsis", "..."
-            )
+            f"fit.at({{{row}}})"
         )
 
     mean = variance = draw = _points
@@ -133,15 +132,8 @@ class RegressionFit(LikelihoodFit):
                     cells[0] = "reference"
                 table.append([key, *(cells.get(j, "") for j in range(layout.n_weights))])
             if is_weight and parameter.is_predicted:
-                table.append(
-                    [
-                        "mean weight",
-                        *(
-                            f"{share:.3g}"
-                            for share in self._extras.shares + np.zeros(layout.n_weights)
-                        ),
-                    ]
-                )
+                shares = self._extras.shares + np.zeros(layout.n_weights)
+                table.append(["mean weight", *(f"{share:.3g}" for share in shares)])
         return table
 
     def _facts(self) -> list[str]:
@@ -158,10 +150,8 @@ class RegressionFit(LikelihoodFit):
 
 @portable(0, 1)
 def _membership(layout: Layout, reach: int, params: Params, _: Array, sample: Sample) -> Array:
-    xp, sample = (
-        namespace(*params.values(), sample.lower, *sample.covariates.values()),
-        replace(sample, weights=None),
-    )
+    xp = namespace(*params.values(), sample.lower, *sample.covariates.values())
+    sample = replace(sample, weights=None)
     table = take(
         trace_table(sample, layout.family.support, xp, design_of(layout, sample, xp)), None
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmix._engine.boundary import warn_of_slips
+from jaxmix._engine.estimator import Resampled
 from jaxmix._engine.progress import progress
 from jaxmix._front.likelihood_fit import LikelihoodFit
 from jaxmix._front.mixture import result_of
@@ -100,10 +101,8 @@ def select(
     """
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion is {criterion!r}; it must be one of {_CRITERIA}")
-    most, sample = (
-        whole_number("max_components", max_components, 1, MAX_COMPONENTS),
-        as_sample(data),
-    )
+    most = whole_number("max_components", max_components, 1, MAX_COMPONENTS)
+    sample = as_sample(data)
     estimators = _estimators(family, most, sample, options)
     require_frequencies(estimators[0], sample, "Choosing the number of components")
     warn_of_slips(estimators[0], sample)
@@ -180,7 +179,8 @@ def lr_test(
         warn(f"The larger model failed, so it counts as no gain. {larger.status.message}")
     estimates = null._estimate, larger._estimate
     carry = functools.partial(_with_point_mass_moved, smaller.n_components)
-    test = ratio_test(estimators, estimates, smaller.convert(sample), n_boot, seed, carry)
+    methods: tuple[Resampled[Sample, Any], Resampled[Sample, Any]] = estimators
+    test = ratio_test(methods, estimates, smaller.convert(sample), n_boot, seed, carry)
     if test.n_failed > 0.02 * n_boot:
         warn(f"{test.n_failed} of {n_boot} replicates failed, so the P value is doubtful.")
     return test
@@ -190,7 +190,7 @@ def _estimators(
     family: Family | Sequence[Families], most: int, sample: Sample, options: dict[str, Any]
 ) -> list[Mixture | Regression]:
     """One for each candidate and each number of components that it can have."""
-    candidates = list(family) if isinstance(family, list | tuple) else [family]
+    candidates: list[Any] = list(family) if isinstance(family, list | tuple) else [family]
     sizes = [[len(c)] if isinstance(c, list | tuple) else range(1, most + 1) for c in candidates]
     if not (candidates and all(size[0] for size in sizes)):
         raise ValueError("a list of families is empty")
@@ -213,12 +213,8 @@ def _without(parameters: set[str], options: dict[str, Any]) -> dict[str, Any]:
     options = dict(options)
     for option in {"predictors", "shared", "fixed", "init"} & set(options) if parameters else ():
         given = [options[option]] if isinstance(options[option], str) else options[option] or ()
-        keys = [
-            key
-            for key in getattr(given, "params", given)
-            if key.partition(":")[0] not in parameters
-        ]
         given = getattr(given, "params", given)
+        keys = [key for key in given if key.partition(":")[0] not in parameters]
         options[option] = keys if option == "shared" else {key: given[key] for key in keys}
     return options
 

@@ -7,7 +7,7 @@ calls that `xp`, and takes its loops and branches from here.
 
 import functools
 from collections.abc import Callable, Sequence
-from types import ModuleType
+from types import EllipsisType, ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
@@ -92,7 +92,7 @@ def constant(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: lax.stop_gradient(a) if namespace(a) is jnp else a, tree)
 
 
-def take(tree: Tree, index: Index | tuple[Index, ...]) -> Tree:
+def take(tree: Tree, index: Index | tuple[Index | EllipsisType, ...]) -> Tree:
     """Every leaf indexed along its first axis; an index of None adds that axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

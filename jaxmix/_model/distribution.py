@@ -178,13 +178,13 @@ def each_component(
 ) -> tuple[Array, ...]:
     """Two numbers for each component, from `for_each` on its own family and parameters."""
     xp, leading = namespace(params["weight"]), params["weight"].shape[:-1]
-    order, parts = [], []
+    order, parts = list[int](), []
     for member, places, own in by_group(family, params):
         shape, flat = (*leading, len(places)), jax.tree.map(lambda a: a.ravel(), own)
         found = for_each(function, member, flat) if own else function(member, own)
         parts.append([a.reshape(shape) if own else xp.full(shape, a) for a in found])
         order += places
-    return tuple(a[..., np.argsort(order)] for a in join(parts, -1))
+    return tuple(xp.take(a, np.argsort(order), -1) for a in join(parts, -1))
 
 
 def mean_and_sd(family: Family, params: Params) -> tuple[Array, Array]:
@@ -210,7 +210,7 @@ def _components_terms(
     """`side_terms`, also for a `Mixed` family, which has first derivatives only."""
     if not isinstance(family, Mixed):
         return side_terms(family, params, side, ends, reach, order)
-    xp, places, parts = namespace(params["weight"], *ends), [], []
+    xp, places, parts = namespace(params["weight"], *ends), list[int](), []
     for member, own_places, own in by_group(family, params):
         terms = terms_anywhere(
             member, own, side, ends, reach, order, beside_zeros=family._zero_mass

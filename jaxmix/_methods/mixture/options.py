@@ -41,7 +41,7 @@ def configure(
         Block(n, (k,), (float(low), float(high))) for n, (low, high) in family.constraints.items()
     ]
     space, held, starts = read_blocks(blocks, shared, fixed, getattr(init, "params", init))
-    *search, strength = read_search(n_init, seed, penalty)
+    search, strength = read_search(n_init, seed), read_penalty(penalty)
     return Mixture(held, starts, *search, family, space, check_solver(solver), strength)
 
 
@@ -88,13 +88,17 @@ def read_blocks(
     return Space(tuple(found)), held, starts
 
 
-def read_search(n_init: Any, seed: Any, penalty: Any) -> tuple[Array, Array, Array, Array | None]:
-    """An estimator's `n_init`, `seed`, `ordered` and `penalty`."""
+def read_search(n_init: Any, seed: Any) -> tuple[Array, Array, Array]:
+    """An estimator's `n_init`, `seed` and `ordered`."""
     count = 0 if n_init is None else whole_number("n_init", n_init, 1, 10**6)
     seed = whole_number("seed", 0 if seed is None else seed, 0, 2**63 - 1) % 1013
+    return np.array(count), np.array(seed), np.array(True)
+
+
+def read_penalty(penalty: Array | float | None) -> Array | None:
+    """The penalty's strength, or None if it is known to be zero."""
     strength = penalty_strength(penalty, "such as 1")
-    is_used = is_traced(strength) or strength
-    return np.array(count), np.array(seed), np.array(True), strength if is_used else None
+    return strength if is_traced(strength) or strength else None
 
 
 def check_params(family: Family, params: object) -> Params:

@@ -76,7 +76,7 @@ class Chart:
             inner.value,
             dot(jacobian, inner.gradient[:, None]),
             jacobian @ information @ jacobian.mT,
-            abs(dot(jacobian @ inner.scale, jacobian)),
+            namespace(flat).abs(dot(jacobian @ inner.scale, jacobian)),
         )
 
     def at(self, row: Array, layout: Layout) -> "Chart":
@@ -171,17 +171,15 @@ def coordinates_of(layout: Layout, coefficients: np.ndarray) -> np.ndarray:
 def free_coefficients(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Which coefficients are estimated, and which of those belong to one component alone."""
     design = _design(layout)
-    return design.any(0), (design.sum(1) == 1) @ design > 0
+    return design.sum(0) > 0, (design.sum(1) == 1) @ design > 0
 
 
 @remembered
 def _design(layout: Layout) -> np.ndarray:
     """The 0/1 matrix that spreads the free parameters over the coefficients."""
     size = layout.places.shape[1]
-    design, parts = (
-        np.zeros((layout.space.size, size)),
-        {b.name: s for b, s in layout.space.slices()},
-    )
+    design = np.zeros((layout.space.size, size))
+    parts = {block.name: part for block, part in layout.space.slices()}
     for parameter in layout.parameters.values():
         for key, places in zip(parameter.keys, parameter.part(np.arange(size)).T, strict=True):
             design[parts[key], places] = layout.space[key].design.T

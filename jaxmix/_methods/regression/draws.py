@@ -23,8 +23,8 @@ def drawer(layout: Layout, coefficients: Array, units: Sample) -> Drawer:
         start, stop = (end.astype(float)[None] for end in units.truncation)
         reach = find_reach(layout.family, (start, stop))
         below, mass = (
-            np.exp(log_terms(layout, flat, Rows(*ends, None, None, design), reach)[0])
-            for ends in ((np.full((1, n), -np.inf), start), (start, stop))
+            np.exp(log_terms(layout, flat, Rows(low, high, None, None, design), reach)[0])
+            for low, high in ((np.full((1, n), -np.inf), start), (start, stop))
         )
     components = []
     for member, places in layout.groups:

@@ -33,7 +33,7 @@ from jaxmix._methods.regression.rough import from_shares, with_signs
 from jaxmix._methods.regression.search import Search
 from jaxmix._methods.regression.surface import RegressionSurface
 from jaxmix._methods.regression.verdict import Extras, conclude
-from jaxmix._model.arrays import Array, constant, dot, join, namespace, stacked, take
+from jaxmix._model.arrays import Array, constant, dot, namespace, stacked, take
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.families.base import Family
 from jaxmix._model.labels import Labelling
@@ -165,14 +165,14 @@ class Regression(SampleEstimator[Inputs], Profiled[Sample, Inputs], Exchangeable
                 parameters = [layout.parameters[name] for name in estimated(member)]
                 if free[1:] and parameters:
                     pair = (
-                        join([p.part(a)[..., p.entries(free), :] for p in parameters], -1)
+                        np.concatenate([p.part(a)[..., p.entries(free), :] for p in parameters], -1)
                         for a in (new, old)
                     )
                     places[:, free] = np.array(free)[matching_orders(*pair)]
             moved = (places != np.arange(layout.n_weights)).any(-1)
             relabelled = layout.params(layout.relabelled(new, places))
         params = {key: np.where(moved[:, None], relabelled[key], params[key]) for key in params}
-        errors = {}
+        errors: Params = {}
         for parameter in layout.parameters.values():
             entries = (places[:, parameter.owners, None] > np.array(parameter.owners)).sum(-1)
             errors |= {key: np.take_along_axis(stderr[key], entries, -1) for key in parameter.keys}

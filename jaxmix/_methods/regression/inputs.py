@@ -125,7 +125,7 @@ def standardised(layout: Layout, batch: Sample, xp: ModuleType = np) -> tuple[Ar
     design -= centre[..., None]
     fixed = constant(design)
     scale = xp.sqrt(dot(fixed * weights, fixed))
-    varies = is_term & (scale > _ROUNDINGS * epsilon() * abs(centre))
+    varies = is_term & (scale > _ROUNDINGS * epsilon() * xp.abs(centre))
     scale = xp.where(varies, scale, 1.0)
     design *= (xp.where(is_term & ~varies, 0.0, 1.0) / scale)[..., None]
     fixed = constant(design[:, :size])
@@ -135,17 +135,14 @@ def standardised(layout: Layout, batch: Sample, xp: ModuleType = np) -> tuple[Ar
 def _shortages(layout: Layout, table: Table, scaling: Scaling) -> Iterator[tuple[Any, str]]:
     """Ways in which stacked tables hold too little to fit."""
     yield from shortages(table, layout.space, min(layout.k, layout.space.size))
-    xp, free, (rows, *others) = (
-        namespace(scaling.gram),
-        free_coefficients(layout)[0],
-        table.observed,
-    )
+    xp, free = namespace(scaling.gram), free_coefficients(layout)[0]
+    rows, *others = table.observed
     if not (layout.family.discrete or others or rows.upper is not None) and layout.space.size > 1:
         x = xp.where(rows.weights > 0, rows.lower, np.nan)
         yield xp.nanmin(x, -1) == xp.nanmax(x, -1), "the data are constant, so they have no spread"
     root = square_root(scaling.gram) @ scaling.transform
     is_constant = ~(diagonal(scaling.gram) > 0)
-    sizes = xp.where(is_constant, abs(scaling.centre) + (scaling.centre == 0), scaling.scale)
+    sizes = xp.where(is_constant, xp.abs(scaling.centre) + (scaling.centre == 0), scaling.scale)
     for parameter in layout.parameters.values():
         columns = np.array(parameter.columns)[parameter.part(free).any(0)]
         if not columns.any():

@@ -121,7 +121,7 @@ class Layout:
 
     def params(self, flat: Array) -> Params:
         """Coefficients as a fit reports them: a parameter without predictors has its own scale."""
-        params = {}
+        params: Params = {}
         for parameter in self.parameters.values():
             own = parameter.part(flat)
             if parameter.is_predicted:
@@ -146,7 +146,7 @@ class Layout:
 
     def slopes(self, params: Params, jacobian: Array) -> Params:
         """The derivatives of `params`, on a middle axis, from those of the coefficients."""
-        slopes = {}
+        slopes: Params = {}
         for parameter in self.parameters.values():
             own, name = parameter.part(jacobian), parameter.name
             if parameter.is_predicted:

@@ -109,7 +109,7 @@ def row_derivatives(layout: Layout, flat: Array, rows: Rows, reach: int) -> RowD
         own, count = some(share, places), len(estimated(member))
         first, second = terms.first, terms.second
         if xp is not np or not (own > 0).all():  # an impossible row may have no derivatives
-            first, second = ([xp.where(own > 0, a, 0.0) for a in d] for d in (first, second))
+            first, second = (tuple(xp.where(own > 0, a, 0.0) for a in d) for d in (first, second))
         for i in range(count):
             scores.append(own * first[i])
             scale.append(xp.where(second[i] < 0, -own * second[i], scores[-1] * first[i]))

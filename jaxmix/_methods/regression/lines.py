@@ -1,5 +1,6 @@
 """Lines through the working values, from which starts take their shares of the rows."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxmix._model.numerics import HALF_LOG_2PI
 _TRIALS, _PARALLEL_TRIALS, _REFINEMENTS = 12, 3, 3
 _NARROWEST, _WIDEST = 0.01, 0.7  # of the trial lines, as shares of the fit's own width
 _FEWEST_ROWS = 5.0  # that a trial line is supposed to hold
-_NORMAL_WIDTH = np.sqrt(2 * np.pi * np.e).item()  # one over a normal's typical density, in sds
+_NORMAL_WIDTH = math.sqrt(math.tau * math.e)  # one over a normal's typical density, in sds
 
 
 class Cloud(NamedTuple):
@@ -45,23 +46,25 @@ def cloud_of(
     layout: Layout, points: Points, design: Array, origin: Array, key: Array
 ) -> Cloud | None:
     """The cloud of stacked points; None if no family has a parameter."""
-    groups = [
-        (m, at, own)
-        for (m, at), own in zip(layout.groups, points.groups, strict=True)
-        if estimated(m)
-    ]
+    every = zip(layout.groups, points.groups, strict=True)
+    groups = [(member, at, own) for (member, at), own in every if estimated(member)]
     if not groups:
         return None
     member, places, own = min(groups, key=lambda g: (g[0].support[0], -g[0].support[1]))
     xp, first = namespace(own.z), layout.parameters[estimated(member)[0]]
     columns, precision = some(design, first.columns), own.precision(member)
     pooled = own.sign[:, None] * first.part(origin)[:, first.entries(places)[0]]
-    level = dot(own.z - (pooled[:, None] @ columns)[:, 0], own.weights) / own.weights.sum(-1)
-    pooled = pooled + level[:, None] * (np.arange(len(first.columns)) == 0)
+    level = average(own.z - (pooled[:, None] @ columns)[:, 0], own.weights)
+    pooled = pooled + level * (np.arange(len(first.columns)) == 0)
     stiff = xp.broadcast_to(~first.part(free_coefficients(layout)[1]).any(0), pooled.shape)
     return Cloud(
         columns, own.z, own.noise, own.weights, precision, own.log_stretch, pooled, stiff, key
     )
+
+
+def average(values: Array, weights: Array) -> Array:
+    """The weighted mean over the rows, in a column."""
+    return (dot(values, weights) / weights.sum(-1))[:, None]
 
 
 def key_of(number: Array, seed: Array) -> Array:
@@ -71,9 +74,8 @@ def key_of(number: Array, seed: Array) -> Array:
 
 def uniforms(key: Array, purpose: int, count: int) -> Array:
     """Numbers from 0 to 1, the same in NumPy and in JAX, by the finaliser of MurmurHash3."""
-    bits = (
-        key * np.uint32(0x9E3779B9) + np.arange(count, dtype=np.uint32) + np.uint32(purpose << 20)
-    )
+    places = np.arange(count, dtype=np.uint32) + np.uint32(purpose << 20)
+    bits = (key * np.uint32(0x9E3779B9) + places).astype(np.uint32)
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
     return (((bits ^ (bits >> 16)) >> 9).astype(float) + 0.5) / 2**23
@@ -83,7 +85,7 @@ def direction(design: Array, key: Array) -> Array:
     """Each row's place along one column, or as often along a random mixture of them all."""
     xp, u = namespace(design), uniforms(key, 2, design.shape[1])
     mixture, is_single = u[:, 1:] - 0.5, u[:, :1] < 0.5
-    largest = abs(mixture).max(-1, keepdims=True, initial=0)
+    largest = xp.abs(mixture).max(-1, keepdims=True, initial=0)
     mixture = xp.where(is_single & (abs(mixture) < largest), 0.0, mixture)
     mixture = mixture / xp.sqrt(dot(mixture, mixture))[:, None]
     return (mixture[:, None] @ design[:, 1:])[:, 0]
@@ -95,14 +97,11 @@ def fanning(cloud: Cloud, residual: Array) -> Array:
     Where lines cross, that is the direction in which their slopes differ (Li, 1992).
     """
     xp, columns, weights = namespace(residual), cloud.design[:, 1:], cloud.weights
-    size = abs(residual) / xp.sqrt(
-        cloud.noise + dot(residual**2, weights)[:, None] / weights.sum(-1)[:, None] + 1e-30
-    )
-    excess = weights * (size - (dot(size, weights) / weights.sum(-1))[:, None])
+    size = xp.abs(residual) / xp.sqrt(cloud.noise + average(residual**2, weights) + 1e-30)
+    excess = weights * (size - average(size, weights))
     axes = xp.linalg.eigh((columns * excess[:, None]) @ columns.mT)[1][..., -1]
-    axes = (
-        axes * xp.sign(axes @ np.sqrt(2.0 + np.arange(axes.shape[-1], dtype=axes.dtype)))[:, None]
-    )
+    oblique = np.sqrt(2.0 + np.arange(axes.shape[-1], dtype=axes.dtype))  # fixes the axis's sign
+    axes = axes * xp.sign(axes @ oblique)[:, None]
     return (axes[:, None] @ columns)[:, 0]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmix._engine.lbfgs import check_solver
-from jaxmix._methods.mixture.options import check_point_mass, read_blocks, read_search
+from jaxmix._methods.mixture.options import check_point_mass, read_blocks, read_penalty, read_search
 from jaxmix._methods.regression.estimator import Regression
 from jaxmix._methods.regression.layout import INTERCEPT, Layout
 from jaxmix._model.arrays import Array, is_traced
@@ -73,7 +73,7 @@ def configure(
                     f"{parameter.name!r} is given as {values}, outside its families' ranges"
                 )
     layout = dataclasses.replace(layout, space=space)
-    *search, strength = read_search(n_init, seed, penalty)
+    search, strength = read_search(n_init, seed), read_penalty(penalty)
     return Regression(held, starts, *search, layout, predictors, check_solver(solver), strength)
 
 
@@ -89,13 +89,8 @@ def with_predictors(layout: Layout, predictors: Predictors) -> Layout:
     blocks = []
     for parameter in layout.parameters.values():
         is_simplex = parameter.keys == ("weight",)
-        low, high = (
-            UNIT
-            if is_simplex
-            else REAL
-            if parameter.is_predicted
-            else layout.family.constraints[parameter.name]
-        )
+        ranges = {"weight": UNIT, **layout.family.constraints}
+        low, high = REAL if parameter.is_predicted else ranges[parameter.name]
         blocks += [
             Block(key, (len(parameter.owners),), (float(low), float(high)), is_simplex)
             for key in parameter.keys
@@ -114,7 +109,7 @@ def _with_zeros(layout: Layout, predictors: Predictors, fixed: Any) -> Any:
     zeros = {
         f"{name}:{INTERCEPT}": 0.0 for name, _ in layout.terms if not predictors.has_intercept(name)
     }
-    return zeros | fixed if isinstance(fixed, Mapping) else zeros if fixed is None else fixed
+    return {**zeros, **fixed} if isinstance(fixed, Mapping) else zeros if fixed is None else fixed
 
 
 def _too_many(count: int) -> ValueError:

@@ -76,11 +76,9 @@ def _working(layout: Layout, member: Family, rows: Rows, is_exact: bool) -> Work
             z, slope = xp.log(x + 0.5), x + 0.5
         noise = 1 / slope
     else:
-        is_usable = (
-            (upper > low) & (lower < high)
-            if member.constraints
-            else (upper >= low) & (lower <= high)
-        )
+        is_usable = (upper > low) & (lower < high)
+        if not member.constraints:  # a uniform background also holds its ends
+            is_usable = (upper >= low) & (lower <= high)
         is_usable &= ~((lower == 0) & (upper == 0) & layout.family._zero_mass)
         x = xp.where((x > low) & (x < high), x, float(constrain(0.0, member.support)))
         z, slope = unconstrain(x, member.support), link_slope(x, member.support)

@@ -20,11 +20,8 @@ _LONGEST_SHIFT = 30.0  # on a log scale; a start with more is useless, and must 
 
 def least_squares(design: Array, z: Array, weights: Array, prior: Array, stiff: Array) -> Array:
     """Coefficients of a design (..., columns, rows). A `stiff` or undetermined slope is `prior`."""
-    xp, size, weighted = (
-        namespace(design, weights),
-        design.shape[-2],
-        design * weights[..., None, :],
-    )
+    xp, size = namespace(design, weights), design.shape[-2]
+    weighted = design * weights[..., None, :]
     gram = weighted @ design.mT
     ridge = xp.where(stiff, _STIFF, math.sqrt(epsilon())) * (np.arange(size) > 0)
     ridge = ridge * gram[..., 0, :1] + 1e-30

@@ -69,9 +69,8 @@ class Search:
         if not extra:
             return xp.where(is_clear, first, first + _WITHOUT_MOVES)
         brief, thorough = (base + each * extra**2 for base, each in (_BRIEF, _THOROUGH))
-        patience = xp.where(is_clear, brief, thorough) + _FOR_NARROW_LINES * bool(
-            spread_slots(layout)
-        )
+        patience = xp.where(is_clear, brief, thorough)
+        patience += _FOR_NARROW_LINES * bool(spread_slots(layout))
         patience *= 1 + (self.model.table.width <= _FEW_ROWS)
         most = int(np.ceil(_MOST_STARTS * min(1, (6 / layout.k) ** 2)))
         return xp.maximum(xp.minimum(standing.last_gain + patience, most), first + 1)
@@ -81,7 +80,7 @@ class Search:
         goals = {"record": before.record[:, None], "known": before.summit[:, None], "owner": owner}
         if self.whole is None:
             starts = self._propose(before, owner, made)
-            peaks = self._climb(self._objective, self._polished(starts, owner, made), made, goals)
+            peaks = self._climb(self._objective, starts, made, goals)
         else:
             starts, peaks = self._by_sketch(before, sets, made, goals)
         weigh = functools.partial(self._weigh, owner)
@@ -99,9 +98,8 @@ class Search:
         base, number = schedule.bases(standing, index), index - (options.has_init & (index > 0))
         jobs = owner, number, (index == 0) & options.has_init, options.seed + 0 * index, base
         init = {key: xp.broadcast_to(v, (sets, len(v))) for key, v in options.init.items()}
-        return self._each(
-            made, make_starts, (self.model, self.charts, self.points, init), jobs, base
-        )
+        data = self.model, self.charts, self.points, init
+        return self._polished(self._each(made, make_starts, data, jobs, base), owner, made)
 
     def _climb(
         self, objective: Objective, starts: Array, made: Array, goals: dict[str, Any]
@@ -118,11 +116,9 @@ class Search:
             ends = [_lbfgs(take(self.model, owner[i : i + 1]), x[i]) for i in range(owner.size)]
             return join(ends).reshape(jobs[1].shape)
 
-        return (
-            update(made, each, (owner, starts), starts)
-            if self.options.solver == "lbfgs"
-            else starts
-        )
+        if self.options.solver != "lbfgs":
+            return starts
+        return update(made, each, (owner, starts), starts)
 
     def _by_sketch(
         self, before: Standing, sets: Array, made: Array, goals: dict[str, Any]
@@ -133,9 +129,7 @@ class Search:
         points = with_signs(model.layout, points_of(model.layout, table))
         short = Search(model, take(self.charts, sets), points, self.options, self.route)
         owner, order = np.arange(len(sets))[:, None], np.arange(1 + made.shape[1])
-        starts = short._polished(
-            short._propose(before, owner + 0 * made, made), owner + 0 * made, made
-        )
+        starts = short._propose(before, owner + 0 * made, made)
         # The best peak so far goes with them, and is number 0.
         wanted = join([before.is_sound[:, None], made], 1)
         aims = {"owner": owner, "tolerance": _ROUGH_GAIN, "patience": _ROUGH_PASSES}
@@ -143,11 +137,10 @@ class Search:
             short._objective, join([before.best.peak.x[:, None], starts], 1), wanted, aims
         )
         height = rough.local.value + np.where(rough.gain < _ROUGH_GAIN, rough.gain, 0.0)
-        twin = (
-            (abs(height[:, None] - height[..., None]) < SAME_HEIGHT) | (order == order[:, None])
-        ).argmax(-1)
+        is_level = np.abs(height[:, None] - height[..., None]) < SAME_HEIGHT
+        twin = (is_level | (order == order[:, None])).argmax(-1)  # the first at each height
         stands_for = table.observed[0].weights.max(-1, keepdims=True)
-        has_collapsed = ((abs(rough.x) > COLLAPSED) & model.spreads).any(-1)
+        has_collapsed = ((np.abs(rough.x) > COLLAPSED) & model.spreads).any(-1)
         top = np.where(has_collapsed, -np.inf, height).max(-1, keepdims=True)
         is_new = made & ((twin == order) & ~(height < top - _SKETCH_NOISE * stands_for))[:, 1:]
         goals = goals | {"damping": CONFIDENT}
@@ -159,9 +152,8 @@ class Search:
         if wanted.sum(-1).max() <= _FINISHED:
             return self._climb(self._objective, starts, wanted, goals)
         trials = self._climb(self._objective, starts, wanted, goals | {"patience": _TRIAL_PASSES})
-        promise = np.nan_to_num(
-            trials.local.value + np.where(trials.gain < np.inf, trials.gain, 0), nan=-np.inf
-        )
+        foreseen = np.where(trials.gain < np.inf, trials.gain, 0)
+        promise = np.nan_to_num(trials.local.value + foreseen, nan=-np.inf)
         wanted = wanted & (np.argsort(np.argsort(-promise, -1), -1) < _FINISHED)
         return select(wanted, self._climb(self._objective, trials.x, wanted, goals), trials)
 
@@ -196,10 +188,8 @@ class Search:
         others: Result,
     ) -> Result:
         """Work that reads the rows once, for the wanted starts; a CPU leaves it to NumPy."""
-        route, (flat, jobs, others) = (
-            self.route if self.route.is_wide else Route(),
-            in_a_list((wanted, jobs, others)),
-        )
+        route = self.route if self.route.is_wide else Route()
+        flat, jobs, others = in_a_list((wanted, jobs, others))
         work = self.model.table.width * self.model.layout.n_weights
         found = update(
             flat, lambda jobs: side_by_side(function, sets, jobs, route, work), jobs, others

@@ -27,15 +27,15 @@ def overall_weights(layout: Layout, flat: Array, table: Table) -> Array:
 
 def weight_slopes(model: Model, flat: Array) -> Array:
     """The derivatives of `overall_weights` in x, as (fits, weights, coordinates)."""
-    xp, layout, total = namespace(flat), model.layout, 0.0
+    xp, layout, parts = namespace(flat), model.layout, []
     parameter, k = layout.parameters["weight"], layout.n_weights
     for rows in model.table.observed:
         weight = xp.exp(log_weights(layout, flat, rows.design))
         columns = some(rows.design, parameter.columns) * rows.weights[:, None]
         columns = columns if parameter.is_predicted else columns.sum(-1, keepdims=True)
         bend = weight[:, :, None] * (np.eye(k, dtype=flat.dtype)[..., None] - weight[:, None])
-        total = total + bend.reshape(len(flat), k * k, -1) @ columns.mT
-    slopes = total.reshape(len(flat), k, -1) / model.table.n_obs[:, None, None]
+        parts.append(bend.reshape(len(flat), k * k, -1) @ columns.mT)
+    slopes = sum(parts[1:], parts[0]).reshape(len(flat), k, -1) / model.table.n_obs[:, None, None]
     return slopes @ model.chart.jacobian(flat)[..., : slopes.shape[-1]].mT
 
 
@@ -71,7 +71,8 @@ def weigh(model: Model, x: Array) -> Evidence:
 
 def is_mostly_censored(model: Model, x: Array) -> Array:
     """Whether a component is inferred almost wholly from survivors, beyond a failure or two."""
-    layout, flat, failures, survivors = model.layout, model.chart.coefficients(x), 0.0, 0.0
+    layout, flat = model.layout, model.chart.coefficients(x)
+    failures = survivors = namespace(x).zeros((), x.dtype)
     for rows in model.table.observed:
         share = log_sum_and_shares(log_joint(layout, flat, rows, model.reach))[1][:, : layout.k]
         lasted = rows.weights * (rows.upper is not None and rows.upper == np.inf)

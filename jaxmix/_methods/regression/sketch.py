@@ -41,8 +41,8 @@ def about(model: Model, x: Array) -> Table:
     A small group that the fit has missed is among those, and keeps its true weight.
     """
     size, (*observed, windows) = size_of_sketch(model.layout), model.table
-    parts = [rows and _thinned(take(rows, 0), size, _each(model, rows, x)) for rows in observed]
-    return Table(*parts, windows and _thinned(take(windows, 0), size, None))
+    exact, ranges = (r and _thinned(take(r, 0), size, _each(model, r, x)) for r in observed)
+    return Table(exact, ranges, windows and _thinned(take(windows, 0), size, None))
 
 
 def _each(model: Model, rows: Rows, x: Array) -> np.ndarray:
@@ -50,7 +50,7 @@ def _each(model: Model, rows: Rows, x: Array) -> np.ndarray:
     for start in range(0, rows.lower.shape[-1], _AT_ONCE):
         part = take(rows, np.s_[..., start : start + _AT_ONCE])
         found.append(log_sum_and_shares(log_joint(model.layout, flat, part, model.reach))[0][0])
-    return join(found)
+    return np.concatenate(found)
 
 
 def _thinned(rows: Rows, size: int, each: np.ndarray | None) -> Rows:
@@ -58,9 +58,8 @@ def _thinned(rows: Rows, size: int, each: np.ndarray | None) -> Rows:
         return take(rows, None)
     weights, worst = rows.weights.copy(), np.zeros(0, dtype=int)
     if each is not None:
-        worst = np.argpartition(np.where(weights > 0, each, np.inf), size // _WORST)[
-            : size // _WORST
-        ]
+        few = size // _WORST
+        worst = np.argpartition(np.where(weights > 0, each, np.inf), few)[:few]
         weights[worst] = 0
     total, count = np.cumsum(weights), size - worst.size
     even = np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)

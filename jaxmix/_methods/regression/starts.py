@@ -22,7 +22,7 @@ from jaxmix._methods.regression.lines import Cloud
 from jaxmix._methods.regression.model import Model
 from jaxmix._methods.regression.points import Points, design_in
 from jaxmix._methods.regression.rough import from_shares
-from jaxmix._model.arrays import Array, dot, join, namespace, remembered, select, update
+from jaxmix._model.arrays import Array, join, namespace, remembered, select, update
 from jaxmix._model.constraints import Params
 
 # The first cuts: even along the residual, crossed, lopsided each way, and along a covariate.
@@ -104,11 +104,8 @@ def _cut(start: _Start) -> Array:
     """Runs of the rows, in the order of their residuals, of a covariate, or of their product."""
     layout, cloud, number, choices = start.model.layout, start.cloud, start.number, start.choices
     xp, movers, count = namespace(start.base), _movers(layout), _first_cuts(layout)
-    is_first, kind, even = (
-        number < first_round(layout),
-        number % count,
-        np.arange(1, len(movers)) / len(movers),
-    )
+    is_first, kind = number < first_round(layout), number % count
+    even = np.arange(1, len(movers)) / len(movers)
     residual = cloud.residual(cloud.pooled)
     key = select(
         is_first, residual, lines.tilted(residual, start.along, choices.angle, choices.shape)
@@ -133,7 +130,7 @@ def _cut(start: _Start) -> Array:
 def _shaped(cloud: Cloud, residual: Array, kind: Array) -> Array:
     """Keys for lines that cross where the residuals are least, or that meet there end to end."""
     if cloud.design.shape[1] == 1:
-        return abs(residual)
+        return namespace(residual).abs(residual)
     along = lines.fanning(cloud, residual)
     return select(kind == _CROSSED, residual * namespace(along).sign(along), along)
 
@@ -163,9 +160,8 @@ def _move(start: _Start, turn: Array) -> Array:
     which = xp.asarray(movers)[xp.floor(len(movers) * choices.component).astype(int)]
     other = (which + 1 + xp.floor((layout.k - 1) * choices.parent)) % layout.k
     moved, parent = ((places == j)[..., None] for j in (which, other))
-    others = log_sum_and_shares(
-        xp.where(moved, xp.minimum(joint.min(1), -1e3)[:, None] * 2, joint)
-    )[1]
+    below_all = 2 * xp.minimum(joint.min(1), -1e3)[:, None]
+    others = log_sum_and_shares(xp.where(moved, below_all, joint))[1]
     taken = update(turn == _CLUMP, lambda a: _clump(*a), (start.cloud, choices, each), 0 * each)
     inside = (others * parent).sum(1)
     jobs = start.cloud, choices, start.along, inside
@@ -177,10 +173,9 @@ def _move(start: _Start, turn: Array) -> Array:
         start.along, lines.random_rows(start.cloud.weights, choices.place), -1
     )
     traded = xp.where(moved, (shares * parent).sum(1)[:, None], (shares * moved).sum(1)[:, None])
-    beyond = (is_whole | (start.along >= edge) ^ (choices.angle < 0.5) ^ _tied(start.along, edge))[
-        :, None
-    ]
-    return select(turn == _SWAP, xp.where(beyond & (moved | parent), traded, shares), relocated)
+    beyond = (start.along >= edge) ^ (choices.angle < 0.5) ^ _tied(start.along, edge)
+    is_traded = (is_whole | beyond)[:, None] & (moved | parent)
+    return select(turn == _SWAP, xp.where(is_traded, traded, shares), relocated)
 
 
 def _tied(along: Array, edge: Array) -> Array:
@@ -192,7 +187,7 @@ def _within(cloud: Cloud, choices: Choices, along: Array, inside: Array) -> Arra
     """Nine tenths of a run of another component's rows, or one time in five of its two tails."""
     xp, weights = namespace(inside), inside * cloud.weights + 1e-30
     residual = cloud.residual(cloud.fit(inside))
-    along = along - (dot(along, weights) / weights.sum(-1))[:, None]
+    along = along - lines.average(along, weights)
     key = lines.tilted(residual, along, choices.angle, choices.background)
     width = 0.03 + 0.9 * choices.width**2  # short runs are the more common
     low = xp.clip(1.6 * choices.place - 0.3, 0.0, 1.0) * (1 - width)  # and so are the ends

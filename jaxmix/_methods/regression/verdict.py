@@ -51,12 +51,8 @@ def conclude(
 ) -> Estimate:
     """The estimates at `peak`, the best of `standing`."""
     layout, best, frozen, x = model.layout, standing.best, constant(model), constant(peak.x)
-    xp, space, n_obs, inner = (
-        namespace(x),
-        layout.space,
-        model.table.n_obs,
-        frozen.chart.coefficients(x),
-    )
+    xp, space, n_obs = namespace(x), layout.space, model.table.n_obs
+    inner = frozen.chart.coefficients(x)
     movable = order.movable(layout, constant(held), frozen.table) & ordered
     places = order.at_the_centre(layout, inner, movable)
     flat = charts.outer.coefficients(peak.x)
@@ -71,10 +67,8 @@ def conclude(
     is_ok = status == Status.OK.value
     is_flat = (status == Status.SINGULAR.value) | (status == Status.BOUNDARY.value)
     inverse = inverse_information(constant(peak.local))
-    weight, slopes = (
-        shares.overall_weights(layout, inner, frozen.table),
-        shares.weight_slopes(frozen, inner),
-    )
+    weight = shares.overall_weights(layout, inner, frozen.table)
+    slopes = shares.weight_slopes(frozen, inner)
     merged = is_flat & _are_merged(layout, constant(charts), inner)
     degenerate = merged | (weight.min(-1) < EMPTY)
     only_spikes = best.evidence.spike | ((standing.spike.height > -np.inf) & degenerate)
@@ -95,6 +89,7 @@ def conclude(
         gained = best.peak.local.value - _each(Model.value, frozen, 0 * x)
         unresolved |= movable.all(-1) & (gained < CHANCE_GAIN + _CHANCE_PER_SLOPE * n_slopes)
     has_survivors = model.table.ranges is not None and layout.n_weights > 1
+    is_censored = has_survivors and _each(shares.is_mostly_censored, frozen, x)
     status = first_status(
         (~valid, Status.INVALID_DATA),
         (~(peak.local.value > POSSIBLE), Status.NOT_CONVERGED),
@@ -102,24 +97,22 @@ def conclude(
         (~peak.converged, Status.NOT_CONVERGED),
         (merged, Status.MERGED),
         (endless, Status.SEPARATED),
-        (
-            is_ok & (has_survivors and _each(shares.is_mostly_censored, frozen, x)),
-            Status.WEAKLY_IDENTIFIED,
-        ),
+        (is_ok & is_censored, Status.WEAKLY_IDENTIFIED),
         (is_ok & unresolved, Status.UNRESOLVED),
         otherwise=status,
     )
     loglik, lead = peak.local.value, standing.spike.height - best.peak.local.value
-    seen = (
-        standing.n_starts,
-        standing.n_best,
-        movable,
-        standing.rivals,
-        standing.margin,
-        needle,
-        lead,
+    extras = Extras(
+        n_starts=standing.n_starts,
+        n_best=standing.n_best,
+        movable=movable,
+        rivals=standing.rivals,
+        margin=standing.margin,
+        needle=needle,
+        spike_lead=lead,
+        shares=xp.take_along_axis(weight, places, -1),
+        coefficients=flat,
     )
-    extras = Extras(*seen, xp.take_along_axis(weight, places, -1), flat)
     if model.penalty is not None:
         prior = model.prior(peak.x)
         pull = constant(model.penalty[:, None] * prior.gradient)
