@@ -152,7 +152,8 @@ class Regression(SampleEstimator[Inputs], Profiled[Sample, Inputs], Exchangeable
         self, estimate: Estimate, data: Sample, rng: np.random.Generator
     ) -> Iterator[Sample]:
         values = functools.partial(drawer, self.layout, estimate.extras.coefficients)
-        return design.unit_by_unit(self.family, self.layout.k, values, data, rng)
+        # A stream of its own, since simulated covariates may have come from the same seed.
+        return design.unit_by_unit(self.family, self.layout.k, values, data, rng.spawn(1)[0])
 
     def align(self, replicates: Replicates, estimate: Estimate) -> Replicates:
         """Match the components of each family by their coefficients."""
