@@ -20,12 +20,14 @@ lint: $(VENV)/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# mclust comes from Debian where R is installed without it; otherwise it is skipped.
+# R's peers come from Debian where R is installed without them; otherwise they are skipped.
 bench: $(VENV)/bench.installed
-	@if command -v Rscript >/dev/null && ! Rscript -e 'library(mclust)' >/dev/null 2>&1; then \
-		apt-get install -y r-cran-mclust || echo "could not install r-cran-mclust"; fi
+	@for peer in mclust flexmix; do \
+		if command -v Rscript >/dev/null && ! Rscript -e "library($$peer)" >/dev/null 2>&1; then \
+			apt-get install -y r-cran-$$peer || echo "could not install r-cran-$$peer"; fi; done
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/waits.py
+	$(BIN)/python benchmarks/regression_speed.py
 
 # The environment, with one set of extras.
 $(VENV)/%.installed: pyproject.toml

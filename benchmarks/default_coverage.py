@@ -12,6 +12,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 import jaxmix as jm
 
@@ -74,6 +75,34 @@ def compound(share, gap, sizes):
     return Design(name, truth, draw, jm.anderson.fit_many, sizes)
 
 
+def regression(name, family, sizes, end=None, options=None, **truth):
+    """A design in one covariate. A parameter given as (intercepts, slopes) depends on it."""
+    lines = {key: np.array(value, float) for key, value in truth.items() if np.ndim(value) == 2}
+    k = len(truth[next(key for key in truth if key != "weight")][0])
+
+    def draw(n, rng):
+        x = rng.normal(size=n)
+        rows = {key: np.outer(value, 1 + 0 * x) for key, value in truth.items() if key not in lines}
+        for key, (intercepts, slopes) in lines.items():
+            link = intercepts[:, None] + np.outer(slopes, x)
+            rows[key] = link if key == "mean" else np.exp(link)
+        weight = special.softmax(np.log(rows.pop("weight")), 0)
+        source = (rng.random(n) > weight.cumsum(0)[:-1]).sum(0)
+        own = np.minimum(source, k - 1), np.arange(n)
+        y = DRAW[family](rng, **{key: value[own] for key, value in rows.items()})
+        y = np.where(source < k, y, 0 if family == "Poisson" else np.inf)
+        if end is None:
+            return jm.Sample(y, covariates={"x": x})
+        return jm.Sample.censored(np.minimum(y, end), y < end, covariates={"x": x})
+
+    keys = {key: value for key, value in truth.items() if key not in lines}
+    for key, (intercepts, slopes) in lines.items():
+        keys |= {f"{key}:intercept": intercepts, f"{key}:x": slopes}
+    options = {"n_components": k, "predictors": dict.fromkeys(lines, "x"), **(options or {})}
+    fit = functools.partial(jm.fit_many, getattr(jm, family)(), **options)
+    return Design(f"regression: {name}", keys, draw, fit, sizes)
+
+
 SHARED, CURE = {"shared": ("sd",)}, {"cure": True}
 # fmt: off
 OVERLAPPING = [
@@ -107,6 +136,16 @@ DESIGNS = [
     life_test("tagged life test", (40, 120), weight=[0.3, 0.7], mean=[150, 400], end=500),
     compound(0.08, 1.8, (120, 480)),
     compound(0.4, 1.2, (120,)),
+    regression("crossing lines", "Normal", (80, 400), weight=[0.4, 0.6],
+               mean=([0, 2], [1, -1]), sd=[0.7, 1]),
+    regression("close lines", "Normal", (100, 400), weight=[0.5, 0.5],
+               mean=([0, 2.4], [1, 1.3]), sd=[1, 1]),
+    regression("Poisson experts", "Poisson", (100, 400), weight=([0, 0], [0, 1]),
+               rate=([0.7, 1.9], [0.4, 0.1])),
+    regression("zero-inflated Poisson", "Poisson", (120,), options={"zero_inflated": True},
+               weight=([0, -1], [0, 0.8]), rate=([0.9], [0.4])),
+    regression("Weibull cure model", "Weibull", (150,), end=20, options=CURE,
+               weight=([0, -0.8], [0, 0.7]), scale=([2.2], [0.3]), shape=[1.6]),
 ]
 SEPARATED = [
     normals((40,), [0.5, 0.5], [0, 5], [1, 1]),
@@ -119,6 +158,7 @@ SEPARATED = [
     mixture("gammas", "Gamma", (70,), [0.3, 0.7], scale=[1, 0.8], shape=[4, 30]),
     mixture("censored Weibulls", "Weibull", (80,), [0.25, 0.75], end=12,
             scale=[1, 10], shape=[1.5, 5]),
+    regression("lines", "Normal", (80,), weight=[0.4, 0.6], mean=([0, 6], [1, 0]), sd=[1, 1]),
 ]
 # fmt: on
 
@@ -130,8 +170,9 @@ def simulate(design, n, args):
 
 def covered(limits, truth):
     """The share of one fit's intervals that hold the truth."""
-    hits = [(limits[key][..., 0] <= t) & (t <= limits[key][..., 1]) for key, t in truth.items()]
-    return np.concatenate([hit.ravel() for hit in hits]).mean()
+    hits = {key: (limits[key][..., 0] <= t) & (t <= limits[key][..., 1]) for key, t in truth.items()}
+    # The first logit is the reference, and is right by definition.
+    return np.concatenate([hit.ravel()[int("weight:" in key) :] for key, hit in hits.items()]).mean()
 
 
 def coverage(designs, args):
@@ -150,7 +191,9 @@ def coverage(designs, args):
 
 def alarms(args):
     one = mixture("one normal", "Normal", (30, 100, 450), [0.5, 0.5], mean=[0, 0], sd=[1, 1])
-    for title, designs in (("one normal fitted as two", [one]), ("well separated", SEPARATED)):
+    line = regression("one", "Normal", one.sizes, weight=[1, 1], mean=([0, 0], [1, 1]), sd=[1, 1])
+    needless = {"one normal fitted as two": [one], "one line fitted as two": [line]}
+    for title, designs in (needless | {"well separated": SEPARATED}).items():
         cells = [(d, n) for d in designs for n in d.sizes]
         shares = [d.fit_many(simulate(d, n, args)).stderr_valid.mean() for d, n in cells]
         each = ", ".join(f"{share:.1%}" for share in shares)

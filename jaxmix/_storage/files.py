@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxmix._methods.custom.program import LogProb, Source
 from jaxmix._model.constraints import constrain
 from jaxmix._model.disk import replacing
 from jaxmix._model.distribution import curve_terms
-from jaxmix._model.families.base import Family, check_family
+from jaxmix._model.families.base import Family, check_member
 from jaxmix._model.families.settings import sealed
 from jaxmix._storage import content
 
@@ -36,17 +37,19 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(
-    path: str | os.PathLike[str], *, family: Family | None = None, log_prob: LogProb | None = None
+    path: str | os.PathLike[str], *, family: Family | Sequence[Family] | None = None, log_prob: LogProb | None = None
 ) -> Any:
     """Open a fit, or a batch, that `Fit.save` wrote. No code in the file is run.
 
     Args:
         path: The file.
         family: The fit's family, if it is your own or a `PowerSeries`, since a file holds no
-            code. It is checked against a few log densities that were stored.
+            code; or its list of families. It is checked against a few stored log densities.
         log_prob: The function of a fit by `maximize`, which profiles, the bootstrap and the
             sandwich need. It is checked against the stored log-likelihood.
     """
+    given = family if isinstance(family, list | tuple) else [] if family is None else [family]
+    families = [sealed(check_member(member)) for member in given]
     with open(os.path.expanduser(path), "rb") as file:
         if file.read(1) == _PICKLE:
             raise ValueError(f"{path} is a pickle; if you trust it, open it with pickle.load")
@@ -59,11 +62,11 @@ def load(
                     for name in archive.namelist()
                     if name != _MANIFEST
                 }
-            fit = content.read(manifest, arrays, functools.partial(_supply, family))
+            fit = content.read(manifest, arrays, functools.partial(_supply, families))
         except (*_DAMAGE, *_NONSENSE) as error:
             raise ValueError(f"{path} is damaged, or is not a fit that jaxmix saved") from error
     stored = getattr(fit._estimator, "family", None)
-    if family is not None and stored != sealed(check_family(family)):
+    if not set(families) <= {stored, *getattr(stored, "members", ())}:
         raise ValueError(f"{path} is not a fit of {family!r}; leave out family=")
     if log_prob is not None and not hasattr(fit, "with_log_prob"):
         raise ValueError(f"{path} is not a fit by maximize; leave out log_prob=")
@@ -92,20 +95,22 @@ def _describe(value: object) -> dict[str, object]:
     return {"family": repr(value), "parameters": list(value.constraints), "probe": _probe(value)}
 
 
-def _supply(family: Family | None, node: dict[str, Any]) -> Family | Source:
+def _supply(families: list[Family], node: dict[str, Any]) -> Family | Source:
     if "log_prob" in node:
         return Source(None)
-    if family is None:
+    if not families:
         raise ValueError(
             f"this is a fit of your own family, {node['family']}, and a file holds no code; "
             "pass that family again, as in jaxmix.load(path, family=...)"
         )
-    family = sealed(check_family(family))
-    if list(family.constraints) != node["parameters"] or not np.allclose(
-        np.array(_probe(family), float), np.array(node["probe"], float), 1e-8, equal_nan=True
-    ):
-        raise ValueError(f"{family!r} is not the family that was fitted, {node['family']}")
-    return family
+    stored = np.array(node["probe"], float)
+    for family in families:
+        if list(family.constraints) == node["parameters"] and np.allclose(
+            np.array(_probe(family), float), stored, 1e-8, equal_nan=True
+        ):
+            return family
+    given = ", ".join(map(repr, families))
+    raise ValueError(f"{given} is not the family that was fitted, {node['family']}")
 
 
 def _probe(family: Family) -> list[float | None]:

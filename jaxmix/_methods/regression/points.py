@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmix._methods.mixture.points import impute
+from jaxmix._methods.mixture.points import impute, winsorised
 from jaxmix._methods.regression.layout import Layout, estimated
 from jaxmix._model.arrays import Array, join, namespace
 from jaxmix._model.constraints import UNIT, constrain, link_slope, unconstrain
 from jaxmix._model.distribution import holds_point_mass
 from jaxmix._model.families.base import Family
+from jaxmix._model.families.heavy import HeavyTailed
 from jaxmix._model.table import Rows, Table
 
 _EXPONENTIAL_NOISE = math.pi**2 / 6  # the variance of the log of an exponential
 _LEAST_NOISE = 0.1  # of a log count as a weight sees it, or the largest counts would decide all
+_FENCE = 2.0  # times the range of the inner rows; a line in skewed columns may reach so far
 _NO_DENSITY = 50.0  # a log density so high that no start takes the row for a misfit
 
 
@@ -82,9 +84,19 @@ def _working(layout: Layout, member: Family, rows: Rows, is_exact: bool) -> Work
         is_usable &= ~((lower == 0) & (upper == 0) & layout.family._zero_mass)
         x = xp.where((x > low) & (x < high), x, float(constrain(0.0, member.support)))
         z, slope = unconstrain(x, member.support), link_slope(x, member.support)
+        if isinstance(member, HeavyTailed):
+            z = _fenced(member, z, rows.weights * is_usable)
         noise = 0 * z + _EXPONENTIAL_NOISE * (len(estimated(member)) == 1)
     width = xp.where(lower == upper, 1.0, upper - lower)
     log_stretch = xp.where(is_usable & (width < np.inf), xp.log(slope / width), _NO_DENSITY)
     return Working(
         x, blur, z, noise + blur / slope**2, rows.weights * is_usable, xp.ones(len(x)), log_stretch
     )
+
+
+def _fenced(member: Family, z: Array, weights: Array) -> Array:
+    """Working values with the wildest pulled in, lest one decide every least-squares line."""
+    xp, order = namespace(z), namespace(z).argsort(z, axis=-1)
+    inner = winsorised(member, *(xp.take_along_axis(a, order, -1) for a in (z, weights)))
+    low, high = inner[:, :1], inner[:, -1:]
+    return xp.clip(z, low - _FENCE * (high - low), high + _FENCE * (high - low))

@@ -305,3 +305,11 @@ def test_one_line_fitted_as_two_is_flagged():
 def test_bad_input_is_named(columns, options, message):
     with pytest.raises(ValueError, match=message):
         fit_lines(Y, COLUMNS | columns, **options)
+
+
+def test_wild_values_do_not_disturb_lines_with_heavy_tails():
+    y, columns = two_lines()
+    options = {"predictors": {"loc": ["x"]}}
+    clean = jm.fit(jm.StudentT(3), jm.Sample(y[2:], covariates={"x": columns["x"][2:]}), 2, **options)
+    wild = jm.fit(jm.StudentT(3), jm.Sample([1e9, -3e5, *y[2:]], covariates=columns), 2, **options)
+    np.testing.assert_allclose(wild.params["loc:x"], clean.params["loc:x"], atol=0.02)

@@ -171,3 +171,19 @@ def test_the_command(tmp_path, capsys, monkeypatch):
     mixed = ["--family", "normal+uniform", "--set", "low=0", "--set", "high=10"]
     assert main(["fit", str(path), "--column", "y", *mixed]) == 0
     assert "Uniform(0, 10)" in capsys.readouterr().out
+
+
+def test_a_family_of_ones_own_in_a_list_is_given_again(tmp_path):
+    class Secant(jm.Family):
+        constraints = {"centre": (-np.inf, np.inf)}
+
+        def log_prob(self, params, x):
+            return -jax.numpy.logaddexp(x - params["centre"], params["centre"] - x)
+
+    families = [Secant(), jm.Normal()]
+    fit = jm.fit(families, np.append(COLUMNS["z"], 20 + COLUMNS["z"]), 2)
+    fit.save(tmp_path / "fit")
+    for given in (families, families[0]):
+        assert jm.load(tmp_path / "fit", family=given).pdf(1.0) == fit.pdf(1.0)
+    with pytest.raises(ValueError, match="is not a fit of"):
+        jm.load(tmp_path / "fit", family=[Secant(), jm.Gamma()])
