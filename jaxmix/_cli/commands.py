@@ -138,8 +138,8 @@ class _Frame:
     def columns(self) -> list[str]:
         return self.names
 
-    def get_columns(self) -> list[np.ndarray]:
-        return self.arrays
+    def items(self) -> Iterable[tuple[str, np.ndarray]]:
+        return zip(self.names, self.arrays, strict=True)
 
     def __len__(self) -> int:
         return len(self.arrays[0])

@@ -1,5 +1,8 @@
 """The order in which a fit lists its components. Arrays have a first axis of fits."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from jaxmix._model.arrays import Array, namespace
@@ -30,7 +33,10 @@ def by_mean(family: Family, params: Params, free: Array) -> Array:
     """Positions by mean, then by spread, for the `free` components; any point mass stays last."""
     xp, (fits, k) = namespace(params["weight"]), free.shape
     own = {name: params[name].ravel() for name in family.constraints}
-    mean, sd = (a.reshape(fits, 1, k) for a in for_each(_centre_and_width, family, own))
+    # A mean that may not exist gives way to the median, so that the order never jumps.
+    centre: Callable[[Any, Params], tuple[Array, Array]]
+    centre = type(family)._median_and_width if isinstance(family, HeavyTailed) else mean_and_sd
+    mean, sd = (a.reshape(fits, 1, k) for a in for_each(centre, family, own))
     tied = abs(mean - mean.mT) < _TIED * xp.minimum(sd, sd.mT)
     after, earlier = xp.where(tied, sd < sd.mT, mean < mean.mT), np.tri(k, k, -1, dtype=bool)
     after |= ~after.mT & earlier  # equals keep their order
@@ -49,10 +55,3 @@ def reordered(params: Params, order: Array) -> Params:
         return namespace(value, order).take_along_axis(value, places, -1)
 
     return {name: move(value) for name, value in params.items()}
-
-
-def _centre_and_width(family: Family, params: Params) -> tuple[Array, Array]:
-    """A mean that may not exist gives way to the median, so that the order never jumps."""
-    if isinstance(family, HeavyTailed):
-        return family._median_and_width(params)
-    return mean_and_sd(family, params)

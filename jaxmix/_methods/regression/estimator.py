@@ -43,7 +43,7 @@ from jaxmix._model.table import trace_table
 
 # Passes that an ascent takes, from a rough start and from a fit; and that a profile takes.
 _PASSES, _PASSES_FROM_FIT, _PASSES_OF_PROFILE = 10, 5, 200
-_USUAL_STARTS = 10
+_USUAL_STARTS, _FINISHED_STARTS = 10, 4  # in a search; and of those, on all of a long table's rows
 
 
 @jax.tree_util.register_dataclass
@@ -120,7 +120,7 @@ class Regression(SampleEstimator[Inputs], Profiled[Sample, Inputs], Exchangeable
         passes = _PASSES_FROM_FIT if is_refit else _PASSES * (starts or _USUAL_STARTS)
         route = demand.route(passes * points.weights.shape[-1] * work_of_a_row(self.layout))
         is_long = sketch.is_long(self.layout, inputs.table)
-        whole = demand.route(_PASSES * model.evaluations) if is_long else None
+        whole = demand.route(_FINISHED_STARTS * _PASSES * model.evaluations) if is_long else None
         standing = Search(model, charts, points, options, route, whole).run()
         return conclude(
             model, charts, standing, standing.best.peak, self.held, self.ordered, inputs.valid

@@ -211,6 +211,7 @@ def _entries(layout: Layout) -> np.ndarray:
     return entries
 
 
+@remembered
 def _pair_places(size: int) -> np.ndarray:
     """The place of each unordered pair in a list that goes row by row."""
     places, (rows, columns) = np.zeros((size, size), dtype=int), np.triu_indices(size)

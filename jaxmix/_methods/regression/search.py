@@ -149,12 +149,14 @@ class Search:
         return starts, take(peaks, (owner, twin[:, 1:]))
 
     def _finish(self, starts: Array, wanted: Array, goals: dict[str, Any]) -> Peak:
-        if wanted.sum(-1).max() <= _FINISHED:
+        if wanted.sum(-1).max() <= 1 and not np.isfinite(goals["record"]).any():
             return self._climb(self._objective, starts, wanted, goals)
         trials = self._climb(self._objective, starts, wanted, goals | {"patience": _TRIAL_PASSES})
         foreseen = np.where(trials.gain < np.inf, trials.gain, 0)
         promise = np.nan_to_num(trials.local.value + foreseen, nan=-np.inf)
-        wanted = wanted & (np.argsort(np.argsort(-promise, -1), -1) < _FINISHED)
+        # Even a spike may promise much, so only a known peak sets the bar.
+        wanted = wanted & (promise > goals["record"] - _SKETCH_NOISE)
+        wanted &= np.argsort(np.argsort(-promise, -1), -1) < _FINISHED
         return select(wanted, self._climb(self._objective, trials.x, wanted, goals), trials)
 
     @property
@@ -166,10 +168,9 @@ class Search:
         key = index, float(standing.summit)
         if key not in self._sketches:
             model = take(self.model, np.s_[index : index + 1])
-            if np.isfinite(standing.summit):
-                self._sketches[key] = sketch.about(model, standing.best.peak.x[None])
-            else:
-                self._sketches[key] = sketch.even(model.layout, model.table)
+            # Until there is a peak, the origin is one line through all the rows.
+            x = np.where(np.isfinite(standing.summit), standing.best.peak.x, 0.0)
+            self._sketches[key] = sketch.about(model, x[None])
         return self._sketches[key]
 
     def _weigh(self, owner: Array, peaks: Peak, wanted: Array) -> Evidence:
