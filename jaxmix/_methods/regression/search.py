@@ -70,10 +70,13 @@ class Search:
             return xp.where(is_clear, first, first + _WITHOUT_MOVES)
         brief, thorough = (base + each * extra**2 for base, each in (_BRIEF, _THOROUGH))
         patience = xp.where(is_clear, brief, thorough)
-        patience += _FOR_NARROW_LINES * bool(spread_slots(layout))
-        patience *= 1 + (self.model.table.width <= _FEW_ROWS)
+        can_narrow, is_cheap = bool(spread_slots(layout)), self.model.table.width <= _FEW_ROWS
+        patience = (patience + _FOR_NARROW_LINES * can_narrow) * (1 + is_cheap)
         most = int(np.ceil(_MOST_STARTS * min(1, (6 / layout.k) ** 2)))
-        return xp.maximum(xp.minimum(standing.last_gain + patience, most), first + 1)
+        count = xp.maximum(xp.minimum(standing.last_gain + patience, most), first + 1)
+        # Two components of a fixed spread have few peaks, so the first cuts suffice if they agree.
+        is_simple = extra == 1 and not (can_narrow or is_cheap)
+        return xp.where(is_clear & is_simple & (standing.n_best == standing.n_starts), first, count)
 
     def round(self, before: Standing, sets: Array, made: Array) -> Standing:
         owner = sets[:, None] + 0 * made
