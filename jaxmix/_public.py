@@ -26,6 +26,7 @@ from jaxmix._model.families.series import PowerSeries, ZeroTruncated
 from jaxmix._model.families.uniform import Uniform
 from jaxmix._model.sample import Sample
 from jaxmix._model.status import FitWarning, Status
+from jaxmix._model.vectors import MultivariateNormal
 from jaxmix._storage.files import load
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "LogNormal",
     "LogSeries",
     "MixtureFit",
+    "MultivariateNormal",
     "NegativeBinomial",
     "NeymanA",
     "Normal",

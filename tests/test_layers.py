@@ -28,5 +28,6 @@ def test_the_engine_knows_no_families_and_methods_know_not_each_other():
         if source[0] == "_engine":
             assert target[1] not in ("families", "distribution", "sample", "table"), source
         if source[0] == target[0] == "_methods" and target[1] in METHODS:
-            # A regression is a mixture, and shares the plain one's search and rules.
-            assert source[1] == target[1] or (source[1], target[1]) == ("regression", "mixture")
+            # These two are mixtures, and share the plain one's search and rules.
+            shares = source[1] in ("regression", "vectors") and target[1] == "mixture"
+            assert source[1] == target[1] or shares

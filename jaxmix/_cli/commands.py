@@ -18,7 +18,7 @@ from jaxmix._cli.parser import FAMILIES
 from jaxmix._cli.reader import Table
 from jaxmix._cli.report import MAX_PANELS, Outcome, report
 from jaxmix._engine.boundary import warn_of_slips
-from jaxmix._front.frames import read_groups
+from jaxmix._front.frames import read_groups, read_vector_groups
 from jaxmix._front.models import as_one
 from jaxmix._front.result import Fit
 from jaxmix._front.selection import select
@@ -29,8 +29,9 @@ from jaxmix._model.families.series import ZeroTruncated
 from jaxmix._model.sample import Sample, frequencies
 from jaxmix._model.slips import SHARES
 from jaxmix._model.status import FitWarning
+from jaxmix._model.vectors import MultivariateNormal
 
-_ROLES = ("column", "event", "lower", "upper", "weights", "labels")
+_ROLES = ("event", "lower", "upper", "weights", "labels")
 
 
 def run(args: Namespace, table: Table) -> int:
@@ -62,7 +63,7 @@ def _fit(args: Namespace, table: Table) -> list[Outcome]:
     candidates = _candidates(args)
     model = candidates[0]
     k = len(model) if isinstance(model, list) else 1
-    family = as_one(model, k, args.zero_inflated)  # by whose support the rows are checked
+    family = model if args.covariance else as_one(model, k, args.zero_inflated)  # checks the rows
     if args.labels:
         table.columns[args.labels] = _codes(
             table.columns[args.labels], args.k, _has_point_mass(args)
@@ -175,9 +176,9 @@ def _binned(sample: Sample) -> Sample:
 def _each_group(
     args: Namespace,
     table: Table,
-    family: Family,
-    single: Callable[[Sample], Fit],
-    many: Callable[[list[Sample]], Iterable[Fit]],
+    family: Family | MultivariateNormal,
+    single: Callable[[Any], Fit],
+    many: Callable[[list[Any]], Iterable[Fit]],
 ) -> list[Outcome]:
     """One fit, which raises an error for bad data; or a batch, which gives them a status."""
     groups, samples = _groups(args, table, family)
@@ -186,16 +187,22 @@ def _each_group(
 
 
 def _groups(
-    args: Namespace, table: Table, family: Family
-) -> tuple[list[dict[str, str]], list[Sample]]:
+    args: Namespace, table: Table, family: Family | MultivariateNormal
+) -> tuple[list[dict[str, str]], list[Any]]:
     """The name and the sample of each group; one nameless group without --by."""
     columns = {table.titles[name]: column for name, column in table.columns.items()}
     by = [table.titles[name] for name in args.by or ()]
-    roles = {role: table.titles.get(getattr(args, role)) for role in _ROLES}
-    below, above = (table.titles.get(e, e) for e in (args.truncate_below, args.truncate_above))
-    columns |= {name: table.columns[name] for name in args.covariates}  # as the user spelt them
-    reading = (below, above), False, _has_point_mass(args), dict.fromkeys(args.covariates)
-    firsts, samples = read_groups(family, columns, by, roles, *reading)
+    roles: dict[str, Any] = {role: table.titles.get(getattr(args, role)) for role in _ROLES}
+    samples: list[Any]
+    if isinstance(family, MultivariateNormal):
+        roles["column"] = [table.titles[name] for name in args.column]
+        firsts, samples = read_vector_groups(columns, by, roles, False, args.incomplete)
+    else:
+        roles["column"] = table.titles.get(args.column)
+        below, above = (table.titles.get(e, e) for e in (args.truncate_below, args.truncate_above))
+        columns |= {name: table.columns[name] for name in args.covariates}  # as the user spelt them
+        reading = (below, above), False, _has_point_mass(args), dict.fromkeys(args.covariates)
+        firsts, samples = read_groups(family, columns, by, roles, *reading)
     if args.plot and len(samples) > MAX_PANELS:
         raise ValueError(f"--plot draws up to {MAX_PANELS} groups, but there are {len(samples)}")
     return [{name: columns[name][row] for name in by} for row in firsts], samples
@@ -203,6 +210,8 @@ def _groups(
 
 def _candidates(args: Namespace) -> list[Any]:
     """Each model named in --family: a family, or a list with one for each component."""
+    if kinds_given := getattr(args, "covariance", None):
+        return list(map(MultivariateNormal, kinds_given))
     names, settings = re.split("[+,]", args.family), dict(args.set)
     kinds = {name: getattr(jm, FAMILIES[name]) for name in names}
     known = {name: inspect.signature(kind).parameters for name, kind in kinds.items()}

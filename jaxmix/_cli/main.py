@@ -76,6 +76,7 @@ def _kinds(args: argparse.Namespace) -> dict[str, str]:
     kinds: dict[str, str] = {}
     for option, kind in COLUMN_KINDS.items():
         given = getattr(args, option)
+        kind = "cell" if option == "column" and getattr(args, "incomplete", False) else kind
         for name in given if isinstance(given, list) else [given]:
             if isinstance(name, str) and kinds.setdefault(name, kind) != kind:
                 args.refuse(f"the column {name!r} is given two different roles")

@@ -39,6 +39,8 @@ _OPTIONS = {
     "fixed=": "--fixed",
     "predictors names": "--predictors names",
     "Sample(..., dropna=True)": "--dropna",
+    "covariance='diag'": "--covariance diag",
+    "covariance='tied'": "--covariance tied",
     "penalty=": "--penalty",
 }
 

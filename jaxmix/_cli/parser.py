@@ -47,6 +47,7 @@ examples:
   jaxmix fit fish.csv --column length --family normal -k 3 --plot fish.png
   jaxmix fit units.xlsx --column hours --event failed --family weibull -k auto
   jaxmix fit claims.csv --column claims --family poisson --predictors rate=age,region
+  jaxmix fit birds.csv --column wing --column bill -k auto --covariance full,tied
   jaxmix fit visits.csv --column visits --family poisson --by clinic --out clinics.csv
 
 exit status:
@@ -91,6 +92,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         if given > 1 or given and (args.family == "normal") != (args.known_weight is None):
             args.refuse("give --case or --refine for normals, or --known-weight for exponentials")
     if args.command == "fit":
+        _settle_columns(args)
         _settle_k(args)
     if args.command == "split" and args.family not in FAMILIES:
         args.refuse("a split takes one family")
@@ -101,9 +103,23 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
+def _settle_columns(args: argparse.Namespace) -> None:
+    """Several columns, or a type of covariance, make the mixture multivariate."""
+    if len(args.column or ()) < 2 and not (args.covariance or args.incomplete):
+        args.column = args.column and args.column[0]
+        return
+    others = "event lower truncate_below truncate_above predictors set zero_truncated".split()
+    if not args.column or len(set(args.column)) < len(args.column):
+        args.refuse("name each column once, as in --column length --column width")
+    if args.family != "normal" or any(getattr(args, name) not in (None, [], False) for name in others):
+        args.refuse("several columns take normal components, with only --weights, --labels and --by")
+    args.covariance = args.covariance or ["full"]
+
+
 def _settle_k(args: argparse.Namespace) -> None:
     """A mixture of listed families has one component for each, and candidates need a choice."""
-    has_candidates, count = "," in args.family, args.family.count("+") + 1
+    has_candidates = "," in args.family or len(args.covariance or ()) > 1
+    count = args.family.count("+") + 1
     if has_candidates and args.k not in (None, "auto"):
         args.refuse("several candidate families are compared with -k auto and --max-k")
     if not has_candidates and count > 1 and args.k not in (None, count):
@@ -112,7 +128,9 @@ def _settle_k(args: argparse.Namespace) -> None:
 
 
 def _fit(columns: _Group, model: _Group) -> None:
-    _values(columns, intervals=True)
+    _values(columns, intervals=True, several=True)
+    purpose = "integrate out the missing cells of several columns"
+    columns.add_argument("--incomplete", action="store_true", help=purpose)
     _column(columns, "--event", "1, true or yes for a failure; 0, false or no if censored")
     _column(columns, "--labels", "the component of each row, blank where unknown")
     for side in ("below", "above"):
@@ -130,6 +148,12 @@ def _fit(columns: _Group, model: _Group) -> None:
         type=_predictors,
         metavar="PARAM=COLUMNS",
         help="covariates of a parameter or of the weights: mean=age,sex or 'mean~np.log(age)*sex'",
+    )
+    add(
+        "--covariance",
+        type=_covariances,
+        metavar="TYPE",
+        help="of several columns: full (default), tied, diag or spherical; a,b compares them",
     )
     add("--shared", action="append", default=[], metavar="PARAM", help="one value for all")
     add("--penalty", type=float, default=0.0, help="on unequal spreads and small weights; try 1")
@@ -189,8 +213,10 @@ def _moments(columns: _Group, model: _Group) -> None:
     add("--known-weight", type=float, metavar="P", help="the first exponential's weight, if known")
 
 
-def _values(columns: _Group, *, intervals: bool) -> None:
-    _column(columns, "--column", "the values or times; not needed if the file has one column")
+def _values(columns: _Group, *, intervals: bool, several: bool = False) -> None:
+    purpose = "the values or times; not needed if the file has one column"
+    purpose += "; repeat it for multivariate normals" * several
+    _column(columns, "--column", purpose, action="append" if several else "store")
     if intervals:
         _column(columns, "--lower", "with --upper: each value lies in (lower, upper]")
         _column(columns, "--upper", "the upper ends; inf is open")
@@ -254,6 +280,13 @@ def _text(text: str) -> str:
 def _families(text: str) -> str:
     candidates = (map(_family, candidate.split("+")) for candidate in text.split(","))
     return ",".join(map("+".join, candidates))
+
+
+def _covariances(text: str) -> list[str]:
+    kinds = [kind.strip().lower().replace("diagonal", "diag") for kind in text.split(",")]
+    if set(kinds) - {"full", "tied", "diag", "spherical"}:
+        raise argparse.ArgumentTypeError(f"{text!r} is not full, tied, diag or spherical")
+    return kinds
 
 
 def _predictors(text: str) -> tuple[str, str | list[str]]:

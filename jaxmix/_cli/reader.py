@@ -54,8 +54,9 @@ class Table:
 def read_table(path: str, kinds: Mapping[str, str], options: Options) -> Table:
     """Read the columns that `kinds` names, each as one of the kinds below.
 
-    "number", "lower" and "upper" give floats, and "event" ones and zeros. "feature" gives floats,
-    or names if no cell is a number. "group" gives names, and "label" names or None for unknown.
+    "number", "lower" and "upper" give floats, "cell" floats with NaN where missing, and "event" ones
+    and zeros. "feature" gives floats, or names if no cell is a number. "group" gives names, and
+    "label" names or None for unknown.
     """
     data, names, assumed = files.read_bytes(path), list(kinds), False
     if files.is_workbook(data):
@@ -119,7 +120,7 @@ class _Column:
             values = self._names(texts, gaps, assumed)
         else:
             values = self._numbers(texts, gaps, kind == "event")
-        if kind == "label":
+        if kind in ("label", "cell"):
             return values, np.zeros_like(gaps)
         if kind in ("lower", "upper") and gaps.any():
             if self.options.open_ends:
@@ -236,7 +237,7 @@ def _is_total(cells: list[Cell]) -> bool:
 def _ends_with_sum(table: Table, kinds: Mapping[str, str]) -> bool:
     """Whether the last value of a column is the sum of those above it."""
     for name, column in table.columns.items():
-        if kinds[name] == "number":
+        if kinds[name] in ("number", "cell"):
             above = column[:-1][np.isfinite(column[:-1]) & (column[:-1] != 0)]
             if (
                 above.size > 5

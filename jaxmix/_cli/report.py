@@ -18,7 +18,7 @@ from jaxmix._model.status import Status
 MAX_PANELS = 36
 # What each command adds to the JSON object.
 _EXTRAS = {
-    "fit": ("aic", "bic", "n_starts", "n_best"),
+    "fit": ("aic", "bic", "n_starts", "n_best", "columns"),
     "split": ("sizes", "means", "threshold", "overlap"),
     "proportions": ("terms", "penalty"),
     "moments": ("case", "r", "chi2", "dof", "pvalue"),
@@ -130,6 +130,8 @@ def _picture(outcomes: list[Outcome], kind: str) -> bytes:
     columns = math.ceil(math.sqrt(len(outcomes)))
     rows = math.ceil(len(outcomes) / columns)
     width, height = (7, 4.2) if len(outcomes) == 1 else (5.5, 3.6)
+    if len(getattr(outcomes[0].fit, "columns", ())) > 2:  # a panel for each pair
+        width, height = 1.3 * width, 1.2 * width
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     for place, outcome in enumerate(outcomes, 1):
         fit, ax = outcome.fit, figure.add_subplot(rows, columns, place)

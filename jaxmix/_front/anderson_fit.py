@@ -189,6 +189,9 @@ class AndersonFit(ProportionFit):
         weight, names = self.params["weight"], self._row_names()
         return draw_profile(weight, self._deviances, names, self._title(), ax)
 
+    def _entry_name(self, key: str, index: tuple[int, ...]) -> str:
+        return "_".join([key, *(self.terms[j] for j in index)])
+
     def _profile(self, z: float) -> Params:
         many_terms = self._estimator.terms.size > self._estimator.n_classes
         if many_terms and self._overfitted and self.penalty == 0:

@@ -32,6 +32,7 @@ from jaxmix._model.notices import warn
 from jaxmix._model.predictors import Given, sources_of
 from jaxmix._model.sample import Sample, gap_faults, replace, warn_if_censored_rows_go
 from jaxmix._model.status import FitWarning, Status
+from jaxmix._model.vectors import MultivariateNormal, Vectors, read_vectors
 
 _KINDS = ({"column"}, {"column", "event"}, {"lower", "upper"})
 _READERS: dict[str, Callable[[Column, str], Array]] = {"event": to_flags, "labels": to_array}
@@ -39,12 +40,12 @@ _NAMED_IN_WARNING = 5
 
 
 def fit_groups(
-    family: Families,
+    family: Families | MultivariateNormal,
     table: Frame,
     n_components: int,
     *,
     by: Hashable | Sequence[Hashable],
-    column: Hashable = None,
+    column: Hashable | list[Hashable] = None,
     event: Hashable = None,
     lower: Hashable = None,
     upper: Hashable = None,
@@ -52,6 +53,7 @@ def fit_groups(
     labels: Hashable = None,
     truncation: tuple[float | str | None, float | str | None] | None = None,
     dropna: bool = False,
+    incomplete: bool = False,
     **options: Any,
 ) -> Frame:
     """Fit the same model to every group of a long table, as one batch.
@@ -64,7 +66,8 @@ def fit_groups(
         table: A pandas or polars frame, or a dict of columns.
         n_components: How many components of the family to fit.
         by: The column, or the list of columns, that names each row's group.
-        column: The column of values, or of times if `event` is given.
+        column: The column of values, or of times if `event` is given; or, for
+            `MultivariateNormal`, a list of columns.
         event: The column that is true for a failure and false for a censored time.
         lower: In place of `column`, the column of lower ends of intervals.
         upper: The column of their upper ends.
@@ -72,6 +75,7 @@ def fit_groups(
         labels: The column of known components, missing where unknown.
         truncation: The window (lower, upper]; each end is None, a number or a column's name.
         dropna: Drop the rows with a missing value or group, where the default is an error.
+        incomplete: Integrate out the missing cells of several columns.
         **options: Any option of `fit_many`; `predictors` name the table's own columns.
 
     Returns:
@@ -80,12 +84,19 @@ def fit_groups(
         "_stderr", "n_obs", "loglik" and "status".
     """
     by = list(by) if isinstance(by, list | tuple) else [by]
-    roles = {"column": column, "event": event, "lower": lower, "upper": upper}
+    roles: dict[str, Any] = {"column": column, "event": event, "lower": lower, "upper": upper}
     roles |= {"weights": weights, "labels": labels}
-    labelling = labelling_for(family, n_components, options)
-    covariates = covariates_for(labelling.family, options.get("predictors"), table)
-    reading = truncation, dropna, labelling.has_point_mass, covariates
-    firsts, samples = read_groups(labelling.family, table, by, roles, *reading)
+    samples: Sequence[Any]
+    if isinstance(family, MultivariateNormal):
+        roles["truncation"] = truncation
+        firsts, samples = read_vector_groups(table, by, roles, dropna, incomplete)
+    elif incomplete or isinstance(column, list):
+        raise ValueError("a list of columns, and incomplete=True, are for MultivariateNormal()")
+    else:
+        labelling = labelling_for(family, n_components, options)
+        covariates = covariates_for(labelling.family, options.get("predictors"), table)
+        reading = truncation, dropna, labelling.has_point_mass, covariates
+        firsts, samples = read_groups(labelling.family, table, by, roles, *reading)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fits = list(fit_many(family, samples, n_components, **options))
 
@@ -148,13 +159,7 @@ def read_groups(
             warn_if_censored_rows_go(*ends)
         else:
             raise_first(gap_faults(*ends))
-    if missing.any() and not dropna:
-        row = int(missing.argmax())
-        name = next(name for name, gap in gaps if gap[row])
-        index = f"(index {table.index[row]}) " if hasattr(table, "iloc") else ""
-        remedy = f"{index}is missing; remove the row, or pass dropna=True"
-        raise RowError(f"the {name!r} value", row, remedy)
-    rows = np.flatnonzero(~missing)
+    rows = _complete_rows(table, gaps, dropna)
     with _positions_among(rows):
         sample = _sample(window | {role: a[rows] for role, a in columns.items()})
         raise_first([*support_faults(check_member(family), sample), *member_faults(family, sample)])
@@ -166,6 +171,29 @@ def read_groups(
     groups = _members([code[rows] for code in codes], rows.size)
     samples = [take(sample, group) for group in groups]
     return rows[[group[0] for group in groups]], samples
+
+
+def read_vector_groups(
+    table: Frame, by: Sequence[Hashable], roles: Mapping[str, Any], dropna: bool, incomplete: bool
+) -> tuple[np.ndarray, list[Vectors]]:
+    """The same for several columns of values."""
+    names = {role: name for role, name in roles.items() if name is not None}
+    wanted = names.pop("column", None)
+    if not isinstance(wanted, list | tuple) or set(names) - {"weights", "labels"}:
+        raise ValueError("several columns take column=[...], and otherwise only weights= and labels=")
+    cells = _columns(table, [*wanted, *names.values(), *by])
+    numeric = [*wanted, *[names.get("weights")] * ("weights" in names)]
+    cells |= {name: np.asarray(to_numbers(cells[name], f"{name!r} value")) for name in numeric}
+    codes = [_codes(cells[name]) for name in by]
+    gaps = [(n, (cells[n] != cells[n]) & (not (incomplete and n in wanted))) for n in numeric]
+    gaps += [(name, code < 0) for name, code in zip(by, codes, strict=True)]
+    rows = _complete_rows(table, gaps, dropna)
+    with _positions_among(rows):
+        given = {role: cells[name][rows] for role, name in names.items()}
+        data = read_vectors({n: cells[n][rows] for n in wanted}, **given, incomplete=incomplete)
+        raise_first(data.row_faults())
+    groups = _members([code[rows] for code in codes], rows.size)
+    return rows[[group[0] for group in groups]], [take(data, group) for group in groups]
 
 
 def tidy(
@@ -192,7 +220,7 @@ def tidy(
 
 def diagnosis(fit: Fit, data: object) -> str:
     """The status of one fit of a batch, with the cause if its data were refused."""
-    reason = fit.status.message
+    reason = fit._estimator.advice(fit.status)
     if fit.status == Status.INVALID_DATA:
         try:
             with host():
@@ -219,6 +247,18 @@ def _columns(table: Frame, names: Iterable[Hashable]) -> dict[Hashable, np.ndarr
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(f"the columns must have one entry per row, but their shapes are {shapes}")
     return columns
+
+
+def _complete_rows(table: Frame, gaps: list[tuple[Any, Any]], dropna: bool) -> np.ndarray:
+    """The rows with no gap in any named column; others are an error unless they may be dropped."""
+    missing = np.any([gap for _, gap in gaps], axis=0)
+    if missing.any() and not dropna:
+        row = int(missing.argmax())
+        name = next(name for name, gap in gaps if gap[row])
+        index = f"(index {table.index[row]}) " if hasattr(table, "iloc") else ""
+        remedy = f"{index}is missing; remove the row, or pass dropna=True"
+        raise RowError(f"the {name!r} value", row, remedy)
+    return np.flatnonzero(~missing)
 
 
 def _covariates(table: Frame, names: list[Hashable], beside: Hashable) -> Covariates | None:
@@ -279,16 +319,16 @@ def _rows(fit: Any, interval: Any) -> dict[str, np.ndarray]:
     """The columns for one fit; NaN where a component lacks a parameter."""
     components = np.array(fit._row_names())
     columns = {"component": components}
+    fields = {"": fit.params, "_stderr": fit.stderr}
+    if interval is not None:
+        fields["_lower"], fields["_upper"] = (take(interval, np.s_[..., end]) for end in (0, 1))
+    fields = {suffix: fit._by_block(values) for suffix, values in fields.items()}
     for block in fit._estimator.space.blocks:
-        fields = {"": fit.params[block.name], "_stderr": fit.stderr[block.name]}
-        if interval is not None:
-            fields["_lower"], fields["_upper"] = np.moveaxis(interval[block.name], -1, 0)
+        owners = list(fit._owners(block.name))
         for index in np.ndindex(block.shape[1:]):  # a matrix has a column for each term
-            name = "_".join([block.name, *(fit.terms[j] for j in index)])
+            name = fit._entry_name(block.name, index)
             for suffix, values in fields.items():
                 columns[name + suffix] = np.full(components.size, np.nan)
-                columns[name + suffix][list(fit._owners(block.name))] = values[
-                    (slice(None), *index)
-                ]
+                columns[name + suffix][owners] = values[block.name][:, *index]
     whole = {"n_obs": fit.n_obs, "loglik": fit.loglik, "status": fit.status.name}
     return columns | {name: np.full(components.size, value) for name, value in whole.items()}

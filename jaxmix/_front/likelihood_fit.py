@@ -37,9 +37,13 @@ class LikelihoodFit(MixtureFit):
         return f"{penalised}{self._estimator.n_components}-component {self.family!r} mixture"
 
     def _facts(self) -> list[str]:
-        lines = [*super()._facts(), f"{self.n_best} of {self.n_starts} starts reached this optimum"]
-        if self.converged and self.margin < CLOSE_RIVAL:
-            lines[-1] += f"; another is only {self.margin:.2f} lower"
+        lines = [*super()._facts(), self._starts()]
         if self.converged and self._extras.needle:
             lines.append("a narrow component on one or two values fits best; are they rounded?")
         return lines
+
+    def _starts(self) -> str:
+        line = f"{self.n_best} of {self.n_starts} starts reached this optimum"
+        if self.converged and self.margin < CLOSE_RIVAL:
+            line += f"; another is only {self.margin:.2f} lower"
+        return line

@@ -14,6 +14,9 @@ from jaxmix._methods.regression import likelihood as regression
 from jaxmix._methods.regression.inputs import design_of, row_faults
 from jaxmix._methods.regression.layout import Layout
 from jaxmix._methods.regression.options import with_predictors
+from jaxmix._methods.vectors import layout as vectors
+from jaxmix._methods.vectors import rows as new_rows
+from jaxmix._methods.vectors.options import read_point
 from jaxmix._model.arrays import Array, is_traced, namespace, portable, take
 from jaxmix._model.columns import any_fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
@@ -27,10 +30,11 @@ from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.predictors import Given, Predictors
 from jaxmix._model.sample import Observations, Sample, as_sample, faults, tail_ends
 from jaxmix._model.table import Table, tabulate, trace_table
+from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
 
 
 def loglik(
-    family: Families,
+    family: Families | MultivariateNormal,
     params: Params,
     data: Observations,
     *,
@@ -51,6 +55,10 @@ def loglik(
     """
     if not isinstance(params, Mapping) or not params:
         raise ValueError("params must be a dict like a fit's, with an array for each key")
+    if isinstance(family, MultivariateNormal):
+        if predictors or zero_inflated:
+            raise ValueError("predictors= and zero_inflated= are for mixtures of one column")
+        return _vector_loglik(params, as_vectors(data))
     sizes = [
         np.size(to_numbers(params[key], key)) for key in params if key.split(":")[0] != "weight"
     ]
@@ -105,6 +113,16 @@ def _general_loglik(
     reach = find_reach(family, tail_ends(sample))
     value = evaluate(functools.partial(_loglik, _of_rows, layout, reach), params, sample)
     return jnp.where(any_fault(rules), jnp.nan, value) if is_traced(sample) else value
+
+
+def _vector_loglik(params: Params, data: Vectors) -> Array:
+    """The covariances are used as they are given, so they need not be tied or spherical."""
+    if set(params) != set(vectors.PUBLIC):
+        raise ValueError(f"params must be a dict with the keys {list(vectors.PUBLIC)}")
+    k = np.size(to_numbers(params["weight"], "weight"))
+    layout = vectors.Layout(k, data.values.shape[-1], "full")
+    point = read_point(layout, "params", params)
+    return evaluate(lambda p, d: new_rows.total(layout, p[None], d)[0], point, new_rows.checked(layout, data))
 
 
 def _of_rows(layout: Layout, params: Params, sample: Sample, reach: int) -> Array:

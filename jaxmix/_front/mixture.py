@@ -8,22 +8,25 @@ from typing import Any, TypeAlias
 from jaxmix._engine.batch import Stacked
 from jaxmix._engine.route import Device
 from jaxmix._front.likelihood_fit import LikelihoodFit
-from jaxmix._front.models import Families, estimator_for, labelling_for
+from jaxmix._front.models import Families, Searching, estimator_for, labelling_for
 from jaxmix._front.regression_fit import RegressionFit
 from jaxmix._front.result import Fit
+from jaxmix._front.vector_fit import VectorFit
 from jaxmix._methods.base import as_datasets
-from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._methods.regression.estimator import Regression
+from jaxmix._methods.vectors.estimator import Multivariate
+from jaxmix._methods.vectors.options import as_batch
 from jaxmix._model.arrays import Array
 from jaxmix._model.columns import Column
 from jaxmix._model.predictors import Given
 from jaxmix._model.sample import Batch, Observations
+from jaxmix._model.vectors import MultivariateNormal, as_vectors
 
 Start: TypeAlias = Mapping[str, Column | None] | Fit  # values for some parameters, or another fit
 
 
 def fit(
-    family: Families,
+    family: Families | MultivariateNormal,
     data: Observations,
     n_components: int,
     *,
@@ -47,7 +50,8 @@ def fit(
         family: The components' family, such as `Normal()`; or a list with one for each, whose
             order they keep.
         data: Values, or a `Sample` for weights, labels, censoring, bins, truncation and
-            covariates.
+            covariates. `MultivariateNormal` takes (rows, columns), a frame or `Sample.vectors`,
+            and of the options only `init`, `n_init` and `seed`.
         n_components: How many components to fit, without any point mass.
         predictors: The covariates on which a parameter, or "weight", depends: a list of columns
             or a formula, as in `{"mean": ["age"], "weight": "np.log(income)"}`. Its key then
@@ -68,10 +72,11 @@ def fit(
     Returns:
         The fit. If it is doubtful, `status` says why and a `FitWarning` is raised.
     """
+    given = as_vectors(data) if isinstance(family, MultivariateNormal) else data
     estimator = estimator_for(
         family,
         n_components,
-        [data],
+        [given],
         predictors=predictors,
         shared=shared,
         fixed=fixed,
@@ -83,11 +88,11 @@ def fit(
         solver=solver,
         penalty=penalty,
     )
-    return result_of(estimator)._of(estimator, data)
+    return result_of(estimator)._of(estimator, given)
 
 
 def fit_many(
-    family: Families,
+    family: Families | MultivariateNormal,
     datasets: Batch,
     n_components: int,
     *,
@@ -102,7 +107,8 @@ def fit_many(
     Args:
         family: The components' family, or a list with one for each.
         datasets: A 2-D array or `Sample` with a data set in each row, a list of data sets of
-            any lengths, or an iterator, which is read a few chunks at a time.
+            any lengths, or an iterator, which is read a few chunks at a time. Vectors take a 3-D
+            array.
         n_components: How many components to fit.
         devices: JAX devices to share the batch among.
         executor: A `concurrent.futures.Executor` to send the chunks to.
@@ -111,7 +117,10 @@ def fit_many(
     Returns:
         A batch, with a leading axis on every field; `fits[i]` is one fit.
     """
-    datasets = as_datasets(datasets, labelling_for(family, n_components, options))
+    if isinstance(family, MultivariateNormal):
+        datasets = as_batch(datasets)
+    else:
+        datasets = as_datasets(datasets, labelling_for(family, n_components, options))
     examples = [datasets.tree] if isinstance(datasets, Stacked) else datasets
     if isinstance(datasets, Iterator):
         examples = list(itertools.islice(datasets, 1))
@@ -120,8 +129,10 @@ def fit_many(
     return result_of(estimator)._of_many(estimator, datasets, devices, executor)
 
 
-def result_of(estimator: Mixture | Regression) -> type[LikelihoodFit]:
+def result_of(estimator: Searching) -> type[LikelihoodFit]:
     """The kind of fit that an estimator gives."""
+    if isinstance(estimator, Multivariate):
+        return VectorFit
     by_row = isinstance(estimator, Regression) and (
         estimator.layout.terms or estimator.layout.settings
     )

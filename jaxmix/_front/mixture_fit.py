@@ -265,8 +265,10 @@ class MixtureFit(Fit):
         return [[row[0], family, *row[1:]] for row, family in zip(table, families, strict=True)]
 
     def _facts(self) -> list[str]:
-        criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        return [*_censoring(self._data), criteria]
+        return [*_censoring(self._data), self._criteria()]
+
+    def _criteria(self) -> str:
+        return f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
 
 
 def _censoring(sample: Sample | None) -> list[str]:

@@ -7,26 +7,39 @@ from jaxmix._methods.mixture import options as plain
 from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._methods.regression import options as general
 from jaxmix._methods.regression.estimator import Regression
+from jaxmix._methods.vectors import options as multivariate
+from jaxmix._methods.vectors.estimator import Multivariate
 from jaxmix._model.columns import whole_number
 from jaxmix._model.families.base import Family, check_family, check_member
 from jaxmix._model.families.counts import Binomial, RowBinomial
 from jaxmix._model.families.mixed import Mixed
 from jaxmix._model.families.settings import kept, sealed
 from jaxmix._model.labels import Labelling
-from jaxmix._model.sample import Sample
+from jaxmix._model.sample import Sample, as_sample
+from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
 
 Families: TypeAlias = Family | Sequence[Family]  # one for every component, or one for each
+Searching: TypeAlias = Mixture | Regression | Multivariate  # the estimators of `jaxmix.fit`
+
+
+def read(family: object, data: Any) -> Sample | Vectors:
+    """One data set, as a family or a list of candidates reads it."""
+    first = family[0] if isinstance(family, list | tuple) and family else family
+    return as_vectors(data) if isinstance(first, MultivariateNormal) else as_sample(data)
 
 
 def estimator_for(
-    family: Families,
+    family: Families | MultivariateNormal,
     n_components: int,
-    datasets: Iterable[object],
+    datasets: Iterable[Any],
     *,
     predictors: Any = None,
     **options: Any,
-) -> Mixture | Regression:
-    """The estimator for the options of `jaxmix.fit`. The `datasets` show the covariates' levels."""
+) -> Searching:
+    """The estimator for the options of `jaxmix.fit`. The `datasets` show the columns and levels."""
+    if isinstance(family, MultivariateNormal):
+        example = multivariate.example_of(datasets)
+        return multivariate.configure(family, n_components, example, predictors=predictors, **options)
     family, k, _ = labelling_for(family, n_components, options)
     if is_plain(family) and (predictors is None or predictors == {}):
         return plain.configure(family, k, **options)
@@ -69,6 +82,8 @@ def is_plain(family: Family) -> bool:
 
 
 def _member(family: object) -> Family:
+    if isinstance(family, MultivariateNormal):
+        raise ValueError(f"{family!r} cannot be listed among a mixture's families; give it alone")
     member = check_member(family)
     if type(member) is Binomial and member._by_row:
         return RowBinomial(member._by_row[0][1])

@@ -177,7 +177,7 @@ class Fit:
         delta.check_level(level)
         found = self._apply(lambda params, cov: delta.propagate(function, params, cov, level))
         # Errors that survive beside NaN ones, as on a boundary, are sound.
-        if not is_traced(found) and (np.isnan(found.stderr).any() or np.isfinite(self.cov).all()):
+        if not is_traced(found) and (np.isnan(found.stderr).any() or self._has_every_error):
             self._warn_if_flagged()
         return found
 
@@ -295,7 +295,11 @@ class Fit:
         if self._is_batch or not (self._has_profile and self.converged):
             return False
         # A profile would trust the model again, so a sandwich keeps whatever errors it has.
-        return not (self._name("sandwich") and np.isfinite(self.cov).all())
+        return not (self._name("sandwich") and self._has_every_error)
+
+    @property
+    def _has_every_error(self) -> bool:
+        return bool(np.isfinite(self._estimate.cov).all())
 
     @property
     def _has_profile(self) -> bool:
@@ -367,6 +371,18 @@ class Fit:
         """The component of each entry of a parameter."""
         return range(self._estimator.space[key].shape[0])
 
+    def _by_block(self, params: Params) -> Params:
+        """A dict like `params`, with the blocks of the estimator's space."""
+        return params
+
+    def _entry_name(self, key: str, index: tuple[int, ...]) -> str:
+        """The tidy table's name for one of the entries that a block has for each component."""
+        return "_".join([key, *map(str, index)])
+
+    def _label(self, key: str, index: tuple[int, ...]) -> str:
+        """The name of one entry of a block in a batch's summary."""
+        return f"{key}{list(index) or ''}"
+
     def _facts(self) -> list[str]:
         """The closing lines of a single fit's summary."""
         return [f"log-likelihood {self.loglik:.4f}"]
@@ -392,10 +408,10 @@ class Fit:
             return Summary(f"{title}, n = {self.n_obs:.10g}", trouble, self._table(), self._facts())
         table = [["parameter", "5%", "median", "95%"]]
         for block in self._estimator.space.blocks if np.any(self.converged) else ():
-            values = self.params[block.name][self.converged]  # some may be infinite
+            values = self._estimate.params[block.name][self.converged]  # some may be infinite
             spread = np.quantile(values, [0.05, 0.5, 0.95], axis=0, method="nearest")
             for index in np.ndindex(block.shape):
                 cells = [f"{value:.4g}" for value in spread[(slice(None), *index)]]
-                table.append([f"{block.name}{list(index) or ''}", *cells])
+                table.append([self._label(block.name, index), *cells])
         tally = ", ".join(f"{n} {status.name}" for n, status in zip(counts, statuses, strict=True))
         return Summary(f"{title}: {counts.sum()} fits", trouble, table, [f"status: {tally}"])

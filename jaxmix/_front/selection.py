@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,19 +13,20 @@ from jaxmix._engine.estimator import Resampled
 from jaxmix._engine.progress import progress
 from jaxmix._front.likelihood_fit import LikelihoodFit
 from jaxmix._front.mixture import result_of
-from jaxmix._front.models import Families, as_one, estimator_for
+from jaxmix._front.models import Families, Searching, as_one, estimator_for, read
 from jaxmix._front.summary import Summary
 from jaxmix._inference.bootstrap import MAX_REPLICATES, require_frequencies
 from jaxmix._inference.selection import RatioTest, ratio_test
 from jaxmix._methods.evidence import FAR_BEYOND_CHANCE
-from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._methods.mixture.options import MAX_COMPONENTS
-from jaxmix._methods.regression.estimator import Regression
 from jaxmix._model.columns import raise_first, whole_number
 from jaxmix._model.families.base import Family
 from jaxmix._model.notices import warn
-from jaxmix._model.sample import Observations, Sample, as_sample, frequencies, label_faults, replace
+from jaxmix._model.sample import Observations, Sample, label_faults, replace
 from jaxmix._model.status import FitWarning, Status
+from jaxmix._model.vectors import MultivariateNormal, Vectors
+
+Candidates: TypeAlias = Family | MultivariateNormal | Sequence[Families | MultivariateNormal]
 
 _CRITERIA = ("aic", "bic", "icl")
 
@@ -72,12 +73,12 @@ class Selection:
             title, names = "Candidate models", ["family", *self.table["family"]]
             rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
         status = self.best.status
-        trouble = [f"{status.name}: {status.message}"] if status else []
+        trouble = [f"{status.name}: {self.best._estimator.advice(status)}"] if status else []
         return Summary(title, trouble, rows, [f"* lowest {self.criterion.upper()}"])
 
 
 def select(
-    family: Family | Sequence[Families],
+    family: Candidates,
     data: Observations,
     max_components: int = 5,
     *,
@@ -102,7 +103,7 @@ def select(
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion is {criterion!r}; it must be one of {_CRITERIA}")
     most = whole_number("max_components", max_components, 1, MAX_COMPONENTS)
-    sample = as_sample(data)
+    sample = read(family, data)
     estimators = _estimators(family, most, sample, options)
     require_frequencies(estimators[0], sample, "Choosing the number of components")
     warn_of_slips(estimators[0], sample)
@@ -134,13 +135,13 @@ def select(
     }
     selection = Selection(tuple(fits), table, criterion)
     if (status := selection.best.status) != Status.OK:
-        warn(f"{status.name}: {status.message}")
+        warn(f"{status.name}: {selection.best._estimator.advice(status)}")
     _warn_of_spikes(selection)
     return selection
 
 
 def lr_test(
-    family: Family,
+    family: Family | MultivariateNormal,
     data: Observations,
     n_components: int,
     *,
@@ -164,7 +165,7 @@ def lr_test(
     Returns:
         `statistic`, `pvalue`, `n_failed` and the `replicates`.
     """
-    n_boot, sample = whole_number("n_boot", n_boot, 1, MAX_REPLICATES), as_sample(data)
+    n_boot, sample = whole_number("n_boot", n_boot, 1, MAX_REPLICATES), read(family, data)
     if isinstance(family, list | tuple):
         raise ValueError(
             "the test needs one family for every component; compare others with select"
@@ -179,21 +180,25 @@ def lr_test(
         warn(f"The larger model failed, so it counts as no gain. {larger.status.message}")
     estimates = null._estimate, larger._estimate
     carry = functools.partial(_with_point_mass_moved, smaller.n_components)
-    methods: tuple[Resampled[Sample, Any], Resampled[Sample, Any]] = estimators
-    test = ratio_test(methods, estimates, smaller.convert(sample), n_boot, seed, carry)
+    methods: tuple[Resampled[Any, Any], Resampled[Any, Any]] = estimators
+    test = ratio_test(methods, estimates, null._data, n_boot, seed, carry)
     if test.n_failed > 0.02 * n_boot:
         warn(f"{test.n_failed} of {n_boot} replicates failed, so the P value is doubtful.")
     return test
 
 
 def _estimators(
-    family: Family | Sequence[Families], most: int, sample: Sample, options: dict[str, Any]
-) -> list[Mixture | Regression]:
+    family: Candidates, most: int, sample: Sample | Vectors, options: dict[str, Any]
+) -> list[Searching]:
     """One for each candidate and each number of components that it can have."""
     candidates: list[Any] = list(family) if isinstance(family, list | tuple) else [family]
     sizes = [[len(c)] if isinstance(c, list | tuple) else range(1, most + 1) for c in candidates]
     if not (candidates and all(size[0] for size in sizes)):
         raise ValueError("a list of families is empty")
+    if isinstance(sample, Vectors):
+        if not all(isinstance(each, MultivariateNormal) for each in candidates):
+            raise ValueError("models of one column and of several cannot be compared")
+        return [estimator_for(c, k, [sample], **options) for c in candidates for k in sizes[0]]
     families = [
         as_one(candidate, size[0]) for candidate, size in zip(candidates, sizes, strict=True)
     ]
@@ -236,7 +241,7 @@ def _warn_of_spikes(selection: Selection) -> None:
             return
 
 
-def _quiet_fit(estimator: Mixture | Regression, sample: Sample) -> LikelihoodFit:
+def _quiet_fit(estimator: Searching, sample: Any) -> LikelihoodFit:
     if sample.classes is None:  # the code k would mean the point mass in one model only
         raise_first(label_faults(sample, estimator.n_components))
     with warnings.catch_warnings():
@@ -244,15 +249,15 @@ def _quiet_fit(estimator: Mixture | Regression, sample: Sample) -> LikelihoodFit
         return result_of(estimator)._of(estimator, sample)
 
 
-def _with_point_mass_moved(k: int, sample: Sample) -> Sample:
+def _with_point_mass_moved(k: int, sample: Any) -> Any:
     """A sample in the codes of k components, in those of k + 1."""
-    if sample.labels is None:
+    if sample.labels is None or isinstance(sample, Vectors):
         return sample
     return replace(sample, labels=sample.labels + (sample.labels == k))
 
 
 def _icl(fit: LikelihoodFit) -> float:
     """BIC with each row assigned to its likeliest component (Biernacki et al., 2000)."""
-    sample = fit._data
-    used = frequencies(sample) > 0
-    return fit.bic - 2 * frequencies(sample)[used] @ np.log(fit.predict_proba(sample)[used].max(-1))
+    weights = fit._estimator.frequencies(fit._data)
+    surest = fit.predict_proba(fit._data)[weights > 0].max(-1)
+    return fit.bic - 2 * weights[weights > 0] @ np.log(surest)

@@ -24,6 +24,7 @@ from jaxmix._model.sample import (
     check,
     frequencies,
     recode,
+    refuse_vectors,
     replace,
     without_unused,
 )
@@ -113,6 +114,7 @@ def is_weakly_observed(failures: Array, survivors: Array) -> Any:
 
 def as_datasets(datasets: Any, labelling: Labelling = _TWO_TYPES) -> Iterable[Any]:
     """A batch of samples: a 2-D array or Sample, a list, or an iterator, which stays lazy."""
+    refuse_vectors(datasets)
     if hasattr(datasets, "columns") or isinstance(datasets, dict | str):
         raise ValueError(
             f"a {type(datasets).__name__} does not say what the data sets are; pass a list of "

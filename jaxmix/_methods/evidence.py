@@ -38,7 +38,7 @@ _STDERRS_FROM_ZERO = 5.0
 # membership adds little to the binomial variance of its weight, if five rows give its spread, and
 # if it gains more than the chance clumps in the tails of simulated samples do.
 _VARIANCE_INFLATION, _LEAST_ROWS, _PLAIN_GAIN = 1.7, 4.5, 15.0
-_SMALL_GROUP = _VARIANCE_INFLATION * _STDERRS_FROM_ZERO**2  # rows, below which that can decide
+SMALL_GROUP = _VARIANCE_INFLATION * _STDERRS_FROM_ZERO**2  # rows, below which that can decide
 
 
 class Evidence(NamedTuple):
@@ -79,7 +79,7 @@ def collapsible(family: Family, space: Space) -> np.ndarray:
 
 def ample_weight(table: Table) -> Array:
     """A weight above which `weigh` finds no fault, if each is its component's share of the rows."""
-    rows: Array | float = _SMALL_GROUP if table.windows is None else np.inf
+    rows: Array | float = SMALL_GROUP if table.windows is None else np.inf
     if table.exact is not None:  # in the worst case it has the heaviest ties, and every interval
         rows *= table.exact.weights.max(-1).clip(1.0)
         rows += 0.0 if table.ranges is None else table.ranges.weights.sum(-1)
@@ -117,7 +117,7 @@ def weigh_by(
     if weight.shape[-1] == 1:
         return usual
     # Gains cost more than a pass of the search, and only small or suspect components need them.
-    has_small = weight.min(-1) * table.n_obs < _SMALL_GROUP
+    has_small = weight.min(-1) * table.n_obs < SMALL_GROUP
     if rows is None or not free.any():
         gain = update(has_small, lambda a: _gains(reading, *a), (point, table), usual.gain)
         return usual._replace(gain=gain)
@@ -129,11 +129,8 @@ def weigh_by(
     n_values = xp.minimum(n_rows**2 / (dot(counts, counts) + 1e-30), n_rows)
     heights = xp.where(share > 0, terms[..., :k, :] - log_seen, 0.0)
     log_ratio = _log_width_ratio(reading.support, heights, counts, rows)
-    on_few_values = (n_values < _FEW_VALUES * n_coefficients) & (log_ratio < np.log(_NARROW))
-    few_rows = _FEW_ROWS + _ROWS_PER_SLOPE * (n_coefficients - 1)
-    on_few_rows = (n_rows < few_rows) & (log_ratio < np.log(_VERY_NARROW))
     present = free & (n_rows > 0.5)
-    suspect = present & (on_few_values | on_few_rows)
+    suspect = present & is_suspect(n_values, n_rows, log_ratio, n_coefficients)
     if rows.labels is not None:  # more labelled values than coefficients bound its likelihood
         named = rows.labels[..., None, :] == np.arange(k)[:, None]
         suspect &= (named & (rows.weights > 0)[..., None, :]).sum(-1) <= n_coefficients
@@ -146,16 +143,39 @@ def weigh_by(
         chance += n_coefficients * xp.maximum(-own.log_ratio, 0.0)
         chance = xp.where(free, chance, 0.0)
         gain = _gains(reading, point, table)
-        gain = xp.concatenate([gain[..., :k] - chance, gain[..., k:]], -1)
-        discount = xp.where(own.suspect, chance + _BEYOND_CHANCE, 0.0).sum(-1)
         is_exact = own.n_values - (n_coefficients - 1) < _ONE_VALUE
-        spike = own.suspect & (is_exact | ~(gain[..., :k] > _BEYOND_CHANCE))
-        return Evidence(gain, discount, spike.any(-1), xp.zeros_like(discount, bool))
+        found = judged(gain[..., :k], chance, own.suspect, is_exact)
+        return found._replace(gain=xp.concatenate([found.gain, gain[..., k:]], -1))
 
     own = _Components(share, counts, heights, n_values, log_ratio, suspect)
     evidence = update(has_small | suspect.any(-1), judge, (point, table, own), usual)
-    is_coarse = n_values - (n_coefficients - 1) < _TWO_VALUES
-    return evidence._replace(coarse=(present & is_coarse).any(-1))
+    return evidence._replace(coarse=(present & is_coarse(n_values, n_coefficients)).any(-1))
+
+
+def is_suspect(n_values: Array, n_rows: Array, log_ratio: Array, n_coefficients: Any) -> Array:
+    """Whether a component is narrow enough, and on few enough rows, to be the work of chance."""
+    on_few_values = (n_values < _FEW_VALUES * n_coefficients) & (log_ratio < np.log(_NARROW))
+    few_rows = _FEW_ROWS + _ROWS_PER_SLOPE * (n_coefficients - 1)
+    return on_few_values | ((n_rows < few_rows) & (log_ratio < np.log(_VERY_NARROW)))
+
+
+def is_coarse(n_values: Array, n_coefficients: Any) -> Array:
+    """Whether a component has too few distinct values to measure its spread."""
+    return n_values - (n_coefficients - 1) < _TWO_VALUES
+
+
+def judged(gain: Array, chance: Array, suspect: Array, is_exact: Array) -> Evidence:
+    """The evidence, from what each component adds to the log-likelihood and what chance would."""
+    xp, gain = namespace(gain), gain - chance
+    discount = xp.where(suspect, chance + _BEYOND_CHANCE, 0.0).sum(-1)
+    spike = suspect & (is_exact | ~(gain > _BEYOND_CHANCE))
+    return Evidence(gain, discount, spike.any(-1), xp.zeros_like(discount, bool))
+
+
+def log_rest(shares: Array) -> Array:
+    """log(1 - shares), summed from the other components so that it keeps its digits."""
+    others = 1 - np.eye(shares.shape[-2], dtype=shares.dtype)
+    return namespace(shares).log(others @ shares + 1e-30)
 
 
 def is_unresolved(
@@ -183,11 +203,6 @@ def are_weights_unresolved(
 def _gains(reading: Reading, point: Any, table: Table) -> Array:
     """How far the log-likelihood falls if each component gives its weight to the others."""
     xp = namespace(*jax.tree.leaves(point))
-
-    def log_rest(shares: Array) -> Array:
-        """log(1 - shares), summed from the other components so that it keeps its digits."""
-        return xp.log((1 - np.eye(shares.shape[-2], dtype=shares.dtype)) @ shares + 1e-30)
-
     gains: Any = 0.0
     for rows, sign in table.signed:
         weight, terms = reading.joint(point, rows)

@@ -58,6 +58,13 @@ def any_fault(faults: Iterable[Fault]) -> Array:
     return broken
 
 
+def weight_faults(weights: Array, if_missing: str) -> list[Fault]:
+    """The rules on frequencies."""
+    bad = (weights < 0) | (weights == np.inf)
+    missing = Fault(weights != weights, weights, "weight", if_missing)
+    return [missing, Fault(bad, weights, "weight", "must be finite and not negative")]
+
+
 def is_missing(item: object) -> bool:
     """Whether one cell is None, NaN, masked, pandas' NA or blank text."""
     if isinstance(item, str):

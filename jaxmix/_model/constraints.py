@@ -87,7 +87,8 @@ class Block:
     @functools.cached_property
     def size(self) -> int:
         """The number of free coordinates."""
-        return self.design.shape[1]
+        free = int(self.is_free.sum())
+        return max(free - 1, 0) if self.simplex else min(free, 1) if self.shared else free
 
     @property
     def varies(self) -> np.ndarray:

@@ -18,10 +18,12 @@ from jaxmix._model.columns import (
     to_flags,
     to_labels,
     to_numbers,
+    weight_faults,
 )
 from jaxmix._model.covariates import Coding, Covariates, read_covariates
 from jaxmix._model.modes import in_numpy
 from jaxmix._model.notices import warn
+from jaxmix._model.vectors import Vectors, read_vectors
 
 Window: TypeAlias = Sequence[Column | None] | Array  # (lower, upper); an end of None is open
 
@@ -33,7 +35,7 @@ _NO_EDGE = "is missing; an open end is inf, or -inf below"
 
 @jax.tree_util.register_pytree_node_class
 class Sample:
-    """Exact observations; see `censored`, `intervals` and `grouped` for the other kinds.
+    """Exact observations; see `censored`, `intervals`, `grouped` and `vectors` for other kinds.
 
     Every row is an interval (lower, upper], and equal ends mean an exact value. Arrays with
     two axes hold one data set per row, for the functions that fit batches.
@@ -153,6 +155,26 @@ class Sample:
         sample._build("grouped", None, lower, upper, counts, labels, truncation, table, False)
         return sample
 
+    @staticmethod
+    def vectors(
+        x: Frame,
+        *,
+        weights: Column | None = None,
+        labels: Column | None = None,
+        incomplete: bool = False,
+    ) -> Vectors:
+        """Rows of several columns, for `MultivariateNormal`.
+
+        Args:
+            x: An array (rows, columns), a frame or a dict of columns. For `fit_many`, an array
+                may have a first axis of data sets.
+            weights: Frequencies.
+            labels: The component of each row, where it is known.
+            incomplete: Integrate missing cells out, where the default is an error. They are
+                taken to be missing at random.
+        """
+        return read_vectors(x, weights, labels, incomplete)
+
     def _build(
         self,
         kind: str,
@@ -225,13 +247,20 @@ Batch: TypeAlias = Sample | Array | Iterable[Observations]  # a data set in each
 
 def as_sample(data: Observations) -> Sample:
     """One data set as a Sample; a bare array means exact values."""
+    refuse_vectors(data)
     sample = data if isinstance(data, Sample) else Sample(data)
     if sample.lower.ndim != 1:
         raise ValueError(
-            f"the data have shape {sample.lower.shape}; give one column of values, or use a "
-            "function for batches such as fit_many"
+            f"the data have shape {sample.lower.shape}; give one column of values. Several "
+            "columns take MultivariateNormal(), and batches a function such as fit_many"
         )
     return sample
+
+
+def refuse_vectors(data: object) -> None:
+    """Raise a ValueError for vectors, where one column is wanted."""
+    if isinstance(data, Vectors):
+        raise ValueError("Sample.vectors holds several columns, which need MultivariateNormal()")
 
 
 def replace(sample: Sample, **fields: object) -> Sample:
@@ -290,9 +319,7 @@ def faults(sample: Sample) -> Iterator[Fault]:
     lower, upper, used = sample.lower, upper_ends(sample), True
     if (weights := sample.weights) is not None:
         used = weights != 0
-        yield Fault(weights != weights, weights, "weight", _MISSING)
-        bad = (weights < 0) | (weights == np.inf)
-        yield Fault(bad, weights, "weight", "must be finite and not negative")
+        yield from weight_faults(weights, _MISSING)
     subject = {"exact": "value", "censored": "time"}.get(sample.kind, "lower end")
     if sample.upper is not None:
         yield from gap_faults(sample.kind, lower, upper, used)

@@ -24,6 +24,7 @@ class Status(IntEnum):
     OVERLAP = 11
     UNRESOLVED = 12
     MISSPECIFIED = 13
+    NO_STDERR = 14
 
     @property
     def message(self) -> str:
@@ -97,5 +98,9 @@ _MESSAGES = {
         "mixture, the penalty moves them too far: lower penalty=. In Anderson's method, the "
         "compound is no mixture of the labelled classes, or their log ratio is not linear: check "
         "the sampling, give logits (cross_scores) and not probabilities, or try quadratic=."
+    ),
+    Status.NO_STDERR: (
+        "The fit converged, but has too many parameters for a Hessian, so there are no standard "
+        "errors. Use the bootstrap, fewer columns, or covariance='diag'."
     ),
 }

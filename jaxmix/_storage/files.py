@@ -17,6 +17,7 @@ from jaxmix._model.disk import replacing
 from jaxmix._model.distribution import curve_terms
 from jaxmix._model.families.base import Family, check_member
 from jaxmix._model.families.settings import sealed
+from jaxmix._model.vectors import MultivariateNormal
 from jaxmix._storage import content
 
 _MANIFEST = "fit.json"
@@ -49,7 +50,7 @@ def load(
             sandwich need. It is checked against the stored log-likelihood.
     """
     given = family if isinstance(family, list | tuple) else [] if family is None else [family]
-    families = [sealed(check_member(member)) for member in given]
+    families = [m if isinstance(m, MultivariateNormal) else sealed(check_member(m)) for m in given]
     with open(os.path.expanduser(path), "rb") as file:
         if file.read(1) == _PICKLE:
             raise ValueError(f"{path} is a pickle; if you trust it, open it with pickle.load")

@@ -8,6 +8,7 @@ if importlib.util.find_spec("sklearn") is None:
     )
 
 from jaxmix.sklearn._classifier import AndersonClassifier
+from jaxmix.sklearn._gaussian import GaussianMixture
 from jaxmix.sklearn._mixture import MixtureModel
 
-__all__ = ["AndersonClassifier", "MixtureModel"]
+__all__ = ["AndersonClassifier", "GaussianMixture", "MixtureModel"]

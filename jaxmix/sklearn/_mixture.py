@@ -128,7 +128,8 @@ class MixtureModel(DensityMixin, BaseEstimator):
     def _find_column(self, names: list[str], count: int) -> int:
         if self.column is None and count > 1:
             raise ValueError(
-                f"X has {count} columns, but a jaxmix mixture models one; choose it with column="
+                f"X has {count} columns, but MixtureModel models one; choose it with column=, "
+                "or use GaussianMixture"
             )
         if not isinstance(self.column, str):
             return whole_number("column", self.column or 0, 0, count - 1)

@@ -58,11 +58,12 @@ class Standing(NamedTuple):
     is_smooth: Array  # whether a scan has shown that no clump could take the lead
 
     @classmethod
-    def before_any(cls, x: Array, n_components: int) -> "Standing":
-        """No peaks yet, for points shaped like x."""
+    def before_any(cls, x: Array, n_components: int, has_curvature: bool = True) -> "Standing":
+        """No peaks yet, for points shaped like x. Those of EM have no derivatives."""
         xp, (sets, size) = namespace(x), x.shape
         zero, no, none = xp.zeros(sets, x.dtype), xp.zeros(sets, bool), xp.zeros(sets, int)
-        nowhere = Local(zero - np.inf, x, xp.zeros((sets, size, size), x.dtype), x)
+        flat = xp.zeros((sets, *[size * has_curvature] * 2), x.dtype)
+        nowhere = Local(zero - np.inf, flat.sum(-1), flat, flat.sum(-1))
         gain = xp.zeros((sets, n_components), x.dtype)
         blank = Found(Peak(x, nowhere, zero, no), Evidence(gain, zero, ~no, no))
         rivals = xp.zeros((sets, RIVALS, size), x.dtype), xp.full((sets, RIVALS), -np.inf, x.dtype)

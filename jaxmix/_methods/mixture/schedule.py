@@ -96,9 +96,14 @@ def judge(
     starts: Array,
     peaks: Peak,
     weigh: Callable[[Peak, Array], Evidence],
+    is_spike: Array | None = None,
 ) -> tuple[Standing, Array]:
-    """The standing after a round, and whether each data set has a new best peak."""
+    """The standing after a round, and whether each data set has a new best peak.
+
+    `is_spike` marks any peaks that are known to be spikes before they are weighed.
+    """
     weighed, repeats = ranking.contenders(before, peaks, made)
+    repeats = repeats if is_spike is None else repeats | is_spike
     after = ranking.rank(before, Found(peaks, weigh(peaks, weighed)), made, weighed, repeats)
     best, last = after.best.peak, starts[np.arange(len(made)), made.sum(-1) - 1]
     is_new = ~(best.local.value == before.best.peak.local.value)
@@ -107,13 +112,14 @@ def judge(
 
 
 def _on_the_host(searcher: Searcher, standing: Standing, first: int) -> Standing:
-    size, n_init = standing.last_start.shape[-1], searcher.options.n_init
+    peak, n_init = standing.best.peak, searcher.options.n_init
+    numbers = max(peak.local.information[0].size, peak.x[0].size)
     first = 1 if searcher.options.has_init else first
     counts = np.full(len(standing.n_starts), min(first, n_init or first))
     shortest = min(_SHORTEST_ROUND, -(-n_init // _FEWEST_ROUNDS) or _SHORTEST_ROUND)
     with meter("searching", "starts") as show:
         while counts.any():
-            room = _ROUND_NUMBERS // (counts.max() * (counts.max() + size**2))
+            room = _ROUND_NUMBERS // (counts.max() * (counts.max() + numbers))
             sets = np.flatnonzero(counts)[: max(room, 1)]
             made = np.arange(counts[sets].max()) < counts[sets, None]
             if sets.size == counts.size:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmix._methods.mixture.chance import random_rows, uniforms
 from jaxmix._methods.regression.chart import free_coefficients
 from jaxmix._methods.regression.layout import Layout, estimated
 from jaxmix._methods.regression.likelihood import some
@@ -67,20 +68,6 @@ def average(values: Array, weights: Array) -> Array:
     return (dot(values, weights) / weights.sum(-1))[:, None]
 
 
-def key_of(number: Array, seed: Array) -> Array:
-    """A key for `uniforms`, in a column."""
-    return (number * 1013 + seed).astype(np.uint32)[:, None]
-
-
-def uniforms(key: Array, purpose: int, count: int) -> Array:
-    """Numbers from 0 to 1, the same in NumPy and in JAX, by the finaliser of MurmurHash3."""
-    places = np.arange(count, dtype=np.uint32) + np.uint32(purpose << 20)
-    bits = (key * np.uint32(0x9E3779B9) + places).astype(np.uint32)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    return (((bits ^ (bits >> 16)) >> 9).astype(float) + 0.5) / 2**23
-
-
 def direction(design: Array, key: Array) -> Array:
     """Each row's place along one column, or as often along a random mixture of them all."""
     xp, u = namespace(design), uniforms(key, 2, design.shape[1])
@@ -124,12 +111,6 @@ def thresholds(key: Array, weights: Array, levels: Array, blend: Array | float) 
     found = xp.take_along_axis(key, xp.take_along_axis(order, places, -1), -1)
     low, high = found[:, -2:-1], found[:, -1:]
     return (1 - blend) * found[:, :-2] + blend * (low + levels * (high - low))
-
-
-def random_rows(chances: Array, u: Array) -> Array:
-    """The row at each share `u` of the total chance."""
-    total = namespace(chances).cumsum(chances, -1)
-    return (total[:, None, :-1] < (u * total[:, -1:])[..., None]).sum(-1)
 
 
 def missed_line(cloud: Cloud, each: Array, size: Array, focus: Array) -> Array:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import Stacked
+from jaxmix._methods.mixture.chance import thinning
 from jaxmix._methods.mixture.curvature import log_sum_and_shares
 from jaxmix._methods.mixture.likelihood import BLOCK
 from jaxmix._methods.regression.layout import Layout
@@ -13,7 +14,6 @@ from jaxmix._model.arrays import Array, join, take
 from jaxmix._model.table import Rows, Table, bucket, pad
 
 _ROWS_PER_PARAMETER = 24  # on fewer, a sketch has chance peaks of its own
-_WORST = 4  # one row in so many is kept because the fit describes it badly
 _AT_ONCE = 2**15  # rows, so that the temporaries stay in cache
 
 
@@ -36,10 +36,7 @@ def even(layout: Layout, table: Table) -> Table:
 
 
 def about(model: Model, x: Array) -> Table:
-    """The same for one data set, with the rows that the fit at x describes worst.
-
-    A small group that the fit has missed is among those, and keeps its true weight.
-    """
+    """The same for one data set, with the rows that the fit at x describes worst."""
     size, (*observed, windows) = size_of_sketch(model.layout), model.table
     exact, ranges = (r and _thinned(take(r, 0), size, _each(model, r, x)) for r in observed)
     return Table(exact, ranges, windows and _thinned(take(windows, 0), size, None))
@@ -56,14 +53,6 @@ def _each(model: Model, rows: Rows, x: Array) -> np.ndarray:
 def _thinned(rows: Rows, size: int, each: np.ndarray | None) -> Rows:
     if rows.weights.size <= size:
         return take(rows, None)
-    weights, worst = rows.weights.copy(), np.zeros(0, dtype=int)
-    if each is not None:
-        few = size // _WORST
-        worst = np.argpartition(np.where(weights > 0, each, np.inf), few)[:few]
-        weights[worst] = 0
-    total, count = np.cumsum(weights), size - worst.size
-    even = np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
-    even, times = np.unique(even, return_counts=True)
-    kept = jax.tree.map(lambda column: column[..., np.append(even, worst)], rows)
-    weights = np.append(times * total[-1] / count, rows.weights[worst])
+    places, weights = thinning(rows.weights, size, each)
+    kept = jax.tree.map(lambda column: column[..., places], rows)
     return take(pad(kept._replace(weights=weights), size), None)

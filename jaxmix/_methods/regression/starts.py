@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmix._methods.mixture.chance import key_of, random_rows, uniforms
 from jaxmix._methods.mixture.curvature import log_sum_and_shares
 from jaxmix._methods.mixture.starts import quasi_random
 from jaxmix._methods.regression import lines
@@ -77,7 +78,7 @@ def make_starts(
     )
     base = select(turn == _CUT, model.chart.origin, model.chart.coefficients(base))
     u = quasi_random(number, seed, len(Choices._fields))
-    choices, key = Choices(*u.T[..., None]), lines.key_of(number, seed)
+    choices, key = Choices(*u.T[..., None]), key_of(number, seed)
     shares = xp.ones((len(base), layout.n_weights, design.shape[-1]), dtype=base.dtype)
     if cloud := lines.cloud_of(layout, points, design, model.chart.origin, key):
         along = lines.direction(design[:, : len(layout.columns)], key)
@@ -113,7 +114,7 @@ def _cut(start: _Start) -> Array:
     is_shaped = is_first & ((kind == _CROSSED) | (kind == _PIECEWISE))
     key = update(is_shaped, lambda lanes: _shaped(*lanes), (cloud, residual, kind), key)
     usual = np.stack([even, even, even**_LOPSIDED, 1 - (1 - even) ** _LOPSIDED, even])
-    levels = select(is_first, xp.asarray(usual)[kind], lines.uniforms(cloud.key, 0, even.size))
+    levels = select(is_first, xp.asarray(usual)[kind], uniforms(cloud.key, 0, even.size))
     # Half of each first cut goes by value and not by rank; a third of the later ones by rank alone.
     blend = select(
         is_first, 0.5 * (kind != _CROSSED)[:, None], xp.clip(1.5 * choices.width - 0.5, 0, 1)
@@ -121,7 +122,7 @@ def _cut(start: _Start) -> Array:
     cuts = lines.thresholds(key, cloud.weights, levels, blend)
     run = (key[:, None] > cuts[..., None]).sum(1)
     assignments = _assignments(layout)
-    shuffled = xp.argsort(lines.uniforms(cloud.key, 1, len(movers)), axis=-1)
+    shuffled = xp.argsort(uniforms(cloud.key, 1, len(movers)), axis=-1)
     order = select(is_first, xp.asarray(assignments)[number // count % len(assignments)], shuffled)
     spread = np.eye(layout.n_weights, dtype=key.dtype)[:, movers]
     return _with_background(start, spread @ (run[:, None] == order[..., None]).astype(key.dtype))
@@ -170,7 +171,7 @@ def _move(start: _Start, turn: Array) -> Array:
     # Unlike components may also trade all their rows.
     is_whole = (choices.shape < 0.3) & (len(_assignments(layout)) > 1) | (len(layout.columns) == 1)
     edge = xp.take_along_axis(
-        start.along, lines.random_rows(start.cloud.weights, choices.place), -1
+        start.along, random_rows(start.cloud.weights, choices.place), -1
     )
     traded = xp.where(moved, (shares * parent).sum(1)[:, None], (shares * moved).sum(1)[:, None])
     beyond = (start.along >= edge) ^ (choices.angle < 0.5) ^ _tied(start.along, edge)

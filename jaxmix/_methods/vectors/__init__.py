@@ -1,0 +1,1 @@
+"""Mixtures of multivariate normals: EM searches, and Newton's method finishes."""

@@ -1,0 +1,158 @@
+"""The global search for a mixture of multivariate normals."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxmix._engine.newton import SAME_HEIGHT, Local, Peak
+from jaxmix._engine.route import Route
+from jaxmix._methods import evidence
+from jaxmix._methods.evidence import Evidence
+from jaxmix._methods.mixture import schedule
+from jaxmix._methods.mixture.ranking import CLOSE, Standing
+from jaxmix._methods.mixture.schedule import Options
+from jaxmix._methods.mixture.tables import in_a_list, in_a_table
+from jaxmix._methods.vectors import em, shares, sketch
+from jaxmix._methods.vectors.em import Ascent, Model
+from jaxmix._methods.vectors.starts import FIRST_ROUND, make_starts
+from jaxmix._model.arrays import Array, join, namespace, put, select, take, update
+from jaxmix._model.numerics import epsilon
+
+# How many starts must pass without a gain, for e components beyond the first;
+# benchmarks/vector_search.py measures what they miss.
+_BRIEF, _THOROUGH = 6, (16, 32)  # times e; and a base, with a factor of e²
+_MOST_STARTS = 600  # fewer beyond six components, where each start is costly
+
+_TOLERANCE = 1e-5  # a rise so small leaves an ascent well within SAME_HEIGHT of its peak
+_UNFINISHED = 0.05  # a rival nearer to the best than this is an ascent to it that was slow
+
+# On a long table, starts climb a sketch first. Heights there are in the sketch's own rows.
+_ROUGH_RISE, _ROUGH_CYCLES = 1e-2, 20
+_SKETCH_NOISE = 20.0  # a peak lower by so much more than chance is lower on all the rows
+_FINISHED = 3  # of a round's peaks, so many at most are climbed to their tops on all the rows
+
+
+@dataclasses.dataclass
+class Search:
+    """A `schedule.Searcher`, whose x is a flattened point."""
+
+    model: Model
+    origin: Array  # one normal's fit, repeated for each component
+    init: Array  # NaN where no start was given
+    resolution: Array
+    options: Options
+    route: Route
+    is_long: bool = False
+    _sketches: dict[tuple[int, float], Model] = dataclasses.field(default_factory=dict)
+
+    def run(self) -> Standing:
+        """For each data set, the best peak that is not a spike."""
+        blank = Standing.before_any(_flat(self.origin), self.model.layout.k, has_curvature=False)
+        return schedule.run(self, blank, FIRST_ROUND if self.model.layout.k > 1 else 1)
+
+    def starts_wanted(self, standing: Standing) -> Array:
+        xp, k = namespace(standing.misfit), self.model.layout.k
+        if k == 1:
+            return 1 + 0 * standing.n_starts
+        # Where chance gains more, so do the peaks that owe something to it.
+        close = CLOSE + shares.chance_of_shape(self.model.layout) / 2
+        is_clear = standing.is_sound & ~(margin(standing) < close)
+        patience = xp.where(is_clear, _BRIEF * (k - 1), _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2)
+        most = int(np.ceil(_MOST_STARTS * min(1, (6 / k) ** 2)))
+        return xp.clip(standing.last_gain + patience, FIRST_ROUND + 4, max(most, _BRIEF * k))
+
+    def round(self, before: Standing, sets: Array, made: Array) -> Standing:
+        owner = sets[:, None] + 0 * made
+        goals = {"record": before.record[:, None], "known": before.summit[:, None]}
+        if self.is_long:
+            each = [self._by_sketch(take(before, [i]), sets[i], made[[i]]) for i in range(len(sets))]
+            starts, ends = join(each)
+        else:
+            starts = self._propose(self.model, before, owner, owner, made)
+            ends = self._ascend(self.model, em.begin(starts, owner, _TOLERANCE, done=~made, **goals))
+        none = ends.point[..., 0, :0]
+        local = Local(ends.value, none, none[..., None] * none[..., None, :], none)
+        peaks = Peak(_flat(ends.point), local, np.inf + 0 * ends.cycles, ends.converged)
+        weigh = functools.partial(self._weigh, ends)
+        return schedule.judge(before, made, _flat(starts), peaks, weigh, ends.has_collapsed)[0]
+
+    def _propose(
+        self, model: Model, standing: Standing, sets: Array, owner: Array, made: Array
+    ) -> Array:
+        """Starts for `sets`, which are the data sets `owner` of `model`."""
+        options, index = self.options, standing.n_starts[:, None] + np.arange(made.shape[1])
+        base = schedule.bases(standing, index).reshape(*made.shape, *self.origin.shape[1:])
+        init = select(index == 0, self.init[sets], np.nan + base)
+        jobs = owner, index - (options.has_init & (index > 0)), init, options.seed + 0 * index, base
+        wanted, jobs, base = in_a_list((made, jobs, base))
+        found = update(wanted, lambda jobs: model.each(make_starts, jobs, self.route), jobs, base)
+        return in_a_table(found, made.shape)
+
+    def _ascend(self, model: Model, ascents: Ascent) -> Ascent:
+        return in_a_table(em.ascend(model, in_a_list(ascents), self.route), ascents.done.shape)
+
+    def _by_sketch(self, before: Standing, index: Array, made: Array) -> tuple[Array, Ascent]:
+        """One data set's starts and their ends. Only those that could lead see all the rows."""
+        whole, first = take(self.model, np.s_[index : index + 1]), 0 * made
+        best = before.best.peak.x.reshape(1, 1, *self.origin.shape[1:])
+        key = int(index), float(before.summit[0])
+        if key not in self._sketches:
+            point = best[0, 0] if np.isfinite(key[1]) else self.origin[index]
+            self._sketches = {key: dataclasses.replace(whole, table=sketch.about(whole, point))}
+        short = self._sketches[key]
+        starts = self._propose(short, before, index + first, first, made)
+        stands_for = float(whole.table.n_obs[0]) / sketch.size_of_sketch(whole.layout)
+        noise = stands_for * (_SKETCH_NOISE + shares.chance_of_shape(whole.layout))
+        aims = {"tolerance": _ROUGH_RISE * stands_for, "patience": _ROUGH_CYCLES}
+        level = np.full((1, 1), -np.inf)
+        if before.is_sound[0]:
+            level = self._ascend(short, em.begin(best, first[:, :1], **aims)).value
+        if self.options.has_init and not before.n_starts[0]:
+            aims["patience"] = 1  # a given start may rest on rows that the sketch lacks
+        rough = em.begin(starts, first, done=~made, record=level - noise, **aims)
+        rough = self._ascend(short, rough)
+
+        height = join([level, np.where(rough.has_collapsed, -np.inf, rough.value)], 1)[0]
+        is_level = np.abs(height - height[:, None]) < _ROUGH_RISE * stands_for
+        twin = (is_level | np.eye(height.size, dtype=bool)).argmax(-1)  # the first at each height
+        is_new = (twin == np.arange(twin.size)) & ~(height < height.max() - noise)
+        ends = self._finish(whole, rough.point[0], made[0] & is_new[1:], before)
+        old = em.begin(best[0], first[0, :1], _TOLERANCE)._replace(value=before.summit)
+        ends = take(join([old, ends]), twin[1:])
+        return starts, take(ends._replace(owner=index + first[0]), None)
+
+    def _finish(self, whole: Model, points: Array, wanted: Array, before: Standing) -> Ascent:
+        """A cycle on all the rows for each wanted point; then the highest go on, one by one."""
+        goals = {"record": before.record, "known": before.summit}
+        usual = em.begin(points, 0 * wanted, _TOLERANCE, **goals)
+        trials = usual._replace(done=~wanted, patience=1 + usual.cycles)
+        ends = em.ascend(whole, trials, self.route)
+        order = np.argsort(-np.where(ends.has_collapsed, -np.inf, ends.value), stable=True)
+        record = before.record
+        for i in order[:_FINISHED, None]:
+            if wanted[i] and not ends.has_collapsed[i]:
+                again = take(ends, i)._replace(done=~wanted[i], patience=usual.patience[i])
+                ends = put(ends, i, em.ascend(whole, again._replace(record=record), self.route))
+                if shares.is_ample(whole, 0 * i, ends.point[i]) & ~ends.has_collapsed[i]:
+                    record = np.maximum(record, ends.value[i] - SAME_HEIGHT)
+        return ends
+
+    def _weigh(self, ends: Ascent, _: Peak, wanted: Array) -> Evidence:
+        wanted = wanted & (ends.has_collapsed | ~shares.is_ample(self.model, ends.owner, ends.point))
+        jobs = ends.owner, ends.point, ends.value, self.resolution[ends.owner]
+        wanted, jobs, usual = in_a_list((wanted, jobs, evidence.ample(ends.point[..., 0])))
+        found = update(wanted, lambda a: self.model.each(shares.weigh, a, Route()), jobs, usual)
+        found = in_a_table(found, ends.done.shape)
+        return found._replace(spike=found.spike | ends.has_collapsed)
+
+
+def margin(standing: Standing) -> Array:
+    """How far the best peak stands above the next that is surely another."""
+    xp, height = namespace(standing.misfit), standing.best.height[:, None]
+    gaps = height - standing.rival_heights
+    return xp.where(gaps > _UNFINISHED + 1e3 * epsilon() * xp.abs(height), gaps, np.inf).min(-1)
+
+
+def _flat(points: Array) -> Array:
+    return points.reshape(*points.shape[:-2], -1)

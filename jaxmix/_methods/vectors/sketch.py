@@ -1,0 +1,37 @@
+"""Short tables that stand for long ones, so that a search need not read every row."""
+
+import numpy as np
+
+from jaxmix._methods.mixture.chance import thinning
+from jaxmix._methods.vectors.em import Model
+from jaxmix._methods.vectors.layout import Layout
+from jaxmix._methods.vectors.likelihood import memberships
+from jaxmix._methods.vectors.table import Table, tabulate
+from jaxmix._model.arrays import Array, take
+
+_FEWEST_ROWS = 2048
+_ROWS_PER_MEAN = 24  # for each component and column; on fewer, a covariance is mostly noise
+
+
+def size_of_sketch(layout: Layout) -> int:
+    """The most rows in a sketch."""
+    return max(_FEWEST_ROWS, _ROWS_PER_MEAN * layout.k * layout.d)
+
+
+def is_long(model: Model) -> bool:
+    """Whether a sketch would save enough to be worth its noise."""
+    return int(np.count_nonzero(model.table.weights[0])) > 2 * size_of_sketch(model.layout)
+
+
+def about(model: Model, point: Array) -> Table:
+    """Evenly spaced rows of one data set, with those that a point describes worst."""
+    table, each = model.table, memberships(model.layout, point[None], model.table)[0][0]
+    kept, weights = thinning(table.weights.ravel(), size_of_sketch(model.layout), each)
+    strip, row = np.divmod(kept, table.weights.shape[-1])
+    one_each = Table(
+        table.x[:, strip, :, row].swapaxes(0, 1)[..., None],
+        weights[None, :, None],
+        None if table.labels is None else table.labels[:, strip, row, None],
+        None if table.seen is None else table.seen[:, strip],
+    )
+    return take(tabulate(model.layout, take(one_each.rows, 0))[0], None)

@@ -1,0 +1,204 @@
+"""Deterministic starting points, which depend neither on the columns' units nor the rows' order.
+
+A start is a share of every row for every component. *Fresh* starts are k-means in one of several
+metrics. The others *move* the least useful components of the best fit so far: into half of
+another, or onto rows that the fit misses. Arrays have a first axis of lanes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmix._methods.evidence import log_rest
+from jaxmix._methods.mixture.chance import key_of, random_rows, uniforms
+from jaxmix._methods.mixture.starts import quasi_random
+from jaxmix._methods.vectors.em import Model, constrained
+from jaxmix._methods.vectors.likelihood import completed, inverse_root, memberships
+from jaxmix._model.arrays import Array, diagonal, dot, join, namespace, select, update
+from jaxmix._model.numerics import epsilon
+
+# Distances are measured in each column's own spread; in all the rows' covariance, which suits
+# correlated columns; along the directions that look least normal; or in the components' covariance.
+_COLUMNS, _WHOLE, _ODD, _WITHIN = range(4)
+_FIRST_METRICS = _COLUMNS, _ODD, _COLUMNS, _WHOLE
+FIRST_ROUND = len(_FIRST_METRICS)
+_FRESH, _SPLIT, _CLUMP = range(3)
+_TURNS = _SPLIT, _CLUMP, _SPLIT, _CLUMP, _FRESH
+_TRIALS, _LLOYD_STEPS = 4, 3  # rows that are tried for each centre, and steps that refine them all
+
+
+class _Start(NamedTuple):
+    x: Array  # (columns, rows), with missing cells filled in
+    weights: Array
+    each: Array  # each row's log density at the base
+    shares: Array  # and its shares there
+    within: Array  # the base's mean covariance
+    anchors: Array  # centres that labels or the user have placed, and NaN for the rest
+    metric: Array
+    key: Array
+    u: Array  # numbers from 0 to 1, which make one move differ from the next
+
+
+def make_starts(model: Model, number: Array, init: Array, seed: Array, base: Array) -> Array:
+    """Start `number` of each lane, with the entries of `init` that are not NaN."""
+    layout, xp, lanes = model.layout, namespace(base), len(base)
+    rows, (weight, _, covariance) = model.table.rows, layout.unpack(base)
+    x, weights = completed(layout, base, model.table), rows.weights
+    x, weights = (xp.broadcast_to(a, (lanes, *a.shape[1:])) for a in (x, weights))
+    anchors, labels = layout.split(init)[1], None
+    if rows.labels is not None:
+        labels = rows.labels[:, None] == np.arange(layout.k)[:, None]
+        count, mean, _ = moments(x, labels * weights[:, None])
+        anchors = xp.where(xp.isnan(anchors) & (count[..., None] > 1e-20), mean, anchors)
+
+    is_first, u = number < FIRST_ROUND, quasi_random(number, seed, 5)
+    turn = xp.where(is_first, _FRESH, xp.asarray(_TURNS)[(number - FIRST_ROUND) % len(_TURNS)])
+    metric = xp.asarray(_FIRST_METRICS)[number % FIRST_ROUND]
+    metric = xp.where(is_first, metric, xp.floor(4 * u[:, 0]).astype(int))
+    shares = xp.ones((lanes, layout.k, weights.shape[-1]), base.dtype)
+    if layout.k > 1:
+        blank = shares[:, 0], shares
+        seen = update((~is_first).any() | is_first & False, lambda _: _at(model, base), base, blank)
+        within = (weight[..., None, None] * covariance).sum(1)
+        start = _Start(x, weights, *seen, within, anchors, metric, key_of(number, seed), u[:, 1:])
+        shares = update(turn == _FRESH, _fresh, start, shares)
+        shares = update(turn == _SPLIT, _split, start, shares)
+        shares = update(turn == _CLUMP, _clump, start, shares)
+    if labels is not None:
+        shares = xp.where(rows.labels[:, None] < 0, shares, labels)
+
+    count, mean, covariance = moments(x, (shares + 1e-14) * weights[:, None])
+    weight = count / count.sum(-1, keepdims=True)
+    # One more row with the usual covariance keeps a small cluster from starting as a spike.
+    usual, n = (weight[..., None, None] * covariance).sum(1)[:, None], count[..., None, None]
+    point = layout.pack(weight, mean, (n * covariance + usual) / (n + 1))
+    return constrained(model, xp.where(xp.isnan(init), point, init))
+
+
+def moments(x: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The total, the mean and the covariance of the rows under each of several weightings."""
+    count = weights.sum(-1) + 1e-30
+    mean = weights @ x.mT / count[..., None]
+    residuals = x[:, None] - mean[..., None]
+    return count, mean, (residuals * weights[:, :, None]) @ residuals.mT / count[..., None, None]
+
+
+def _at(model: Model, base: Array) -> tuple[Array, Array]:
+    return memberships(model.layout, base, model.table)
+
+
+def _fresh(start: _Start) -> Array:
+    return _clusters(start, start.weights, start.anchors)
+
+
+def _split(start: _Start) -> Array:
+    """One component takes half of another, most often of the one that looks least normal."""
+    moved, others = _without_one(start)
+    xp, weights = namespace(others), others * start.weights[:, None]
+    count, mean, covariance = moments(start.x, weights)
+    whitener = _whitener(start.within)[:, None]
+    longest = xp.linalg.eigh(whitener @ covariance @ whitener.mT)[1][..., -1:].mT @ whitener
+    along = longest[:, :, 0] @ start.x - dot(longest[:, :, 0], mean)[..., None]
+    along /= xp.sqrt(dot(along**2, weights) / count + 1e-30)[..., None]
+    square = xp.minimum(along**2, 1e4)
+    skew, kurtosis = dot(square * along, weights) / count, dot(square**2, weights) / count - 3
+    oddness = count * (skew**2 / 6 + kurtosis**2 / 24)  # Jarque and Bera's statistic
+    parent = _by_rank(xp.where(moved, np.inf, -oddness), start.u[:, 1], moved.shape[1] - 1)
+    inside = (others * parent[..., None]).sum(1)
+    half = _clusters(start, inside * start.weights, np.nan + start.anchors[:, :2])[:, :1]
+    taken = half * inside[:, None]
+    return others + taken * (moved.astype(taken.dtype) - parent)[..., None]
+
+
+def _clump(start: _Start) -> Array:
+    """One component takes the neighbours of a row, most often of one that the fit misses."""
+    xp, (_, d, n), is_real = namespace(start.x), start.x.shape, start.weights > 0
+    moved, others = _without_one(start)
+    order = xp.argsort(xp.where(is_real, start.each, np.inf), axis=-1)
+    rank = 2 + np.arange(n, dtype=start.x.dtype)
+    chances = xp.take_along_axis(is_real, order, -1) * rank ** -xp.floor(3 * start.u[:, 1:2])
+    seed = xp.take_along_axis(order, random_rows(chances, start.u[:, 2:3]), -1)[:, None]
+    whitener = select(start.metric == _COLUMNS, _by_column(start.within), _whitener(start.within))
+    apart = whitener @ (start.x - xp.take_along_axis(start.x, seed, -1))
+    distance = xp.where(is_real, (apart**2).sum(1), np.inf)
+    fewest, most = d + 2, is_real.sum(-1, keepdims=True) / moved.shape[1]
+    size = xp.minimum(fewest * (most / fewest) ** start.u[:, 3:] ** 2, most).astype(int)
+    radius = xp.take_along_axis(xp.sort(distance, -1), size.clip(0, n - 1), -1)
+    taken = 0.99 * (distance <= radius)[:, None].astype(others.dtype)
+    return xp.where(moved[..., None], taken, others * (1 - taken))
+
+
+def _without_one(start: _Start) -> tuple[Array, Array]:
+    """A component to move, most often one that adds little; and the shares of the others."""
+    xp, weights = namespace(start.shares), start.weights[:, None]
+    weight = (dot(start.shares, weights) / weights.sum(-1))[..., None]
+    gain = dot(log_rest(weight) - log_rest(start.shares), weights)
+    moved = _by_rank(gain, start.u[:, 0], gain.shape[1])
+    others = xp.where(moved[..., None], 0.0, start.shares + 1e-30)
+    return moved, others / others.sum(1, keepdims=True)
+
+
+def _by_rank(cost: Array, u: Array, among: int) -> Array:
+    """A mask of one of the cheapest few, where the cheaper are the likelier."""
+    xp = namespace(cost)
+    return xp.argsort(xp.argsort(cost, axis=-1), axis=-1) == xp.floor(among * u**2)[:, None]
+
+
+def _clusters(start: _Start, weights: Array, anchors: Array) -> Array:
+    """k-means, from the greedy seeding of Arthur and Vassilvitskii (2007)."""
+    xp, k, metric = namespace(weights), anchors.shape[1], _metric(start, weights)
+    y, anchors = metric @ start.x, anchors @ metric.mT
+    size, is_free = (y * y).sum(1)[:, None], xp.isnan(anchors[..., :1])
+
+    def distances(centres: Array) -> Array:
+        return size - 2 * centres @ y + dot(centres, centres)[..., None]
+
+    nearest, centres = xp.where(is_free, np.inf, distances(xp.nan_to_num(anchors))).min(1), []
+    for j in range(k):
+        chances = weights * xp.where(nearest < np.inf, xp.maximum(nearest, 0.0), 1.0)
+        rows = random_rows(chances, uniforms(start.key, j, _TRIALS if j else 1))
+        trials = xp.take_along_axis(y, rows[:, None], -1).mT
+        trials = xp.where(is_free[:, j, None], trials, anchors[:, j, None])
+        after = xp.minimum(distances(trials), nearest[:, None])
+        best = dot(after, weights[:, None]).argmin(-1)[:, None, None]
+        nearest = xp.take_along_axis(after, best, 1)[:, 0]
+        centres.append(xp.take_along_axis(trials, best, 1))
+    means = join(centres, 1)
+    for step in range(_LLOYD_STEPS + 1):
+        apart = distances(means)
+        shares = (apart == apart.min(1, keepdims=True)).astype(y.dtype)
+        if step < _LLOYD_STEPS:
+            counts = shares * weights[:, None]
+            found = counts @ y.mT / (counts.sum(-1, keepdims=True) + 1e-30)
+            means = xp.where(is_free, found, means)
+    return shares / shares.sum(1, keepdims=True)
+
+
+def _metric(start: _Start, weights: Array) -> Array:
+    """A matrix that takes the rows to where plain distance is the start's own metric."""
+    xp, d = namespace(weights), start.x.shape[1]
+    count, mean, covariance = (a[:, 0] for a in moments(start.x, weights[:, None]))
+    whitener = _whitener(select(start.metric == _WITHIN, start.within, covariance))
+    plain = select(start.metric == _COLUMNS, _by_column(covariance), whitener)
+
+    def odd(lanes: tuple[Array, ...]) -> Array:
+        """The excess kurtosis and the skewness of whitened rows (Tyler et al., 2009)."""
+        x, shares, mean, whitener = lanes
+        z = whitener @ (x - mean[..., None])
+        heavy = z * (shares * (z * z).sum(1))[:, None]
+        excess = heavy @ z.mT - (d + 2) * np.eye(d, dtype=z.dtype)
+        return join([excess, heavy.sum(-1)[:, None]], 1) @ whitener
+
+    lanes = start.x, weights / count[:, None], mean, whitener
+    return update(start.metric == _ODD, odd, lanes, xp.pad(plain, ((0, 0), (0, 1), (0, 0))))
+
+
+def _whitener(covariance: Array) -> Array:
+    """One that exists even for rows that lie in a plane."""
+    ridge = epsilon() ** 0.6 * (diagonal(covariance) + 1e-6)[..., None]
+    return inverse_root(covariance + ridge * np.eye(covariance.shape[-1], dtype=ridge.dtype))
+
+
+def _by_column(covariance: Array) -> Array:
+    sd = namespace(covariance).sqrt(diagonal(covariance) + epsilon())
+    return np.eye(sd.shape[-1], dtype=sd.dtype) / sd[..., None]
