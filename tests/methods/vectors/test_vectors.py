@@ -1,0 +1,166 @@
+"""Mixtures of multivariate normals: estimates, errors and verdicts."""
+
+import numpy as np
+import pytest
+from scipy import special
+from vector_reference import FULL, clusters, directions, each_loglik, flat, log_joint
+
+import jaxmix as jm
+from jaxmix import Status
+
+X, SOURCE = clusters()
+quiet = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+
+
+@quiet
+@pytest.mark.parametrize("missing", [0.0, 0.25])
+@pytest.mark.parametrize("covariance", ["full", "tied", "diag", "spherical"])
+def test_the_peak_and_its_errors_are_scipys(covariance, missing):
+    x, source = clusters(90, missing=missing)
+    weights, labels = 1 + np.arange(90) % 3, np.where(np.arange(90) < 6, source, -1)
+    data = jm.Sample.vectors(x, weights=weights, labels=labels, incomplete=True)
+    fit, moves = jm.fit(jm.MultivariateNormal(covariance), data, 2), directions(2, 3, covariance)
+    assert fit.n_params == len(moves) and fit.n_obs == weights.sum()
+    assert fit.loglik == pytest.approx(weights @ each_loglik(fit.params, x, labels), abs=1e-8)
+    assert jm.loglik(fit.family, fit.params, data) == pytest.approx(fit.loglik, abs=1e-8)
+
+    def at(step):
+        moved = {n: v + sum(s * m[n] for s, m in zip(step, moves, strict=True)) for n, v in fit.params.items()}
+        return each_loglik(moved, x, labels)
+
+    basis, h = np.array([flat(move) for move in moves]), 1e-4
+    scores = np.array([at(h * e) - at(-h * e) for e in np.eye(len(moves))]) / (2 * h)
+    cov = np.linalg.pinv(basis).T @ fit.cov @ np.linalg.pinv(basis)
+    assert (scores @ weights) @ cov @ (scores @ weights) < 1e-6
+    for u in np.random.default_rng(0).normal(size=(6, len(moves))):
+        bend = weights @ (2 * at(0 * u) - at(h * u) - at(-h * u)) / h**2
+        assert bend == pytest.approx(u @ np.linalg.solve(cov, u), rel=1e-4)
+    np.testing.assert_allclose(flat(fit.stderr) ** 2, fit.cov.diagonal(), rtol=1e-10)
+    robust = basis.T @ cov @ (scores * weights) @ scores.T @ cov @ basis
+    np.testing.assert_allclose(fit.sandwich().cov, robust, atol=1e-6)
+
+
+def test_one_normal_has_the_textbook_estimates_and_errors():
+    fit, cov = jm.fit(FULL, X, 1), np.cov(X.T, bias=True)
+    np.testing.assert_allclose(fit.params["covariance"][0], cov, rtol=1e-10)
+    variance = (cov**2 + np.outer(cov.diagonal(), cov.diagonal())) / len(X)
+    np.testing.assert_allclose(fit.stderr["covariance"][0], np.sqrt(variance), rtol=1e-8)
+    ends = cov[0, 0] * np.exp(np.array([-1, 1]) * 1.959964 * np.sqrt(2 / len(X)))
+    np.testing.assert_allclose(fit.confint()["covariance"][0, 0, 0], ends, rtol=1e-6)
+
+
+def test_one_column_is_the_plain_mixture():
+    plain, fit = jm.fit(jm.Normal(), X[:, 0], 2), jm.fit(FULL, X[:, :1], 2)
+    assert fit.loglik == pytest.approx(plain.loglik, abs=1e-9)
+    np.testing.assert_allclose(fit.stderr["mean"][:, 0], plain.stderr["mean"], rtol=1e-5)
+
+
+@quiet
+@pytest.mark.parametrize("covariance", ["full", "tied", "diag"])
+def test_units_the_order_of_rows_and_repeats_do_not_matter(covariance):
+    x = clusters(80, gap=1.5, missing=0.1 * (covariance == "diag"))[0]
+    family, unit, weights = jm.MultivariateNormal(covariance), np.array([1e-9, 1e7, 3]), 1 + np.arange(80) % 2
+    fit = jm.fit(family, jm.Sample.vectors(x, weights=weights, incomplete=True), 3, n_init=12)
+    other = np.random.default_rng(0).permutation(np.repeat((x + 1e3) * unit, weights, 0))
+    other = jm.fit(family, jm.Sample.vectors(other, incomplete=True), 3, n_init=12)
+    np.testing.assert_allclose(other.params["mean"] / unit - 1e3, fit.params["mean"], atol=1e-5)
+    np.testing.assert_allclose(other.stderr["mean"] / unit, fit.stderr["mean"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_that_differ_across_strongly_correlated_columns(seed):
+    rng = np.random.default_rng(seed)
+    source = rng.choice(3, 300)
+    x = rng.normal(size=(300, 5)) * [100, 30, 10, 3, 1] + 8 * source[:, None] * np.eye(5)[-1]
+    fit = jm.fit(FULL, x @ np.linalg.qr(rng.normal(size=(5, 5)))[0], 3)
+    assert sorted(fit.params["weight"]) == pytest.approx(sorted(np.bincount(source) / 300), abs=0.01)
+
+
+@pytest.mark.parametrize("n", [300, 20_000])
+def test_a_small_narrow_group_is_found(n):
+    group = np.random.default_rng(1).normal([2, 5, -5], 0.05, (12, 3))
+    fit = jm.fit(FULL, np.vstack([clusters(n, gap=8)[0], group]), 3)
+    assert fit.params["mean"][1] == pytest.approx(group.mean(0), abs=1e-3)
+
+
+def test_a_long_table_with_gaps_is_finished_on_all_its_rows():
+    x = clusters(6000, missing=0.2)[0]
+    fit = jm.fit(FULL, jm.Sample.vectors(x, incomplete=True), 2)
+    shares = special.softmax(log_joint(fit.params, x), 1)
+    assert shares.mean(0) == pytest.approx(fit.params["weight"], abs=1e-7)
+    assert fit.loglik == pytest.approx(each_loglik(fit.params, x).sum(), abs=1e-5)
+
+
+@quiet
+def test_collapses_are_never_ok():
+    rng = np.random.default_rng(0)
+    cloud, t = rng.normal(size=(100, 2)), rng.normal(size=30)
+    for extra in ([[40, 40]], np.full((20, 2), 7.0), np.c_[t + 9, 2 * t], np.c_[t + 9, 0 * t]):
+        fit = jm.fit(FULL, np.vstack([cloud, extra]), 2)
+        assert fit.status in (Status.UNBOUNDED, Status.UNRESOLVED)
+        assert not fit.converged or np.linalg.eigvalsh(fit.params["covariance"]).min() > 1e-4
+
+
+@quiet
+def test_one_normal_fitted_as_two_is_flagged():
+    fits = jm.fit_many(FULL, np.random.default_rng(0).normal(size=(8, 100, 3)), 2)
+    assert not fits.stderr_valid.any()
+
+
+def test_labels_keep_their_components_in_place():
+    labels = np.where(np.arange(120) < 4, np.array(["b", "a"])[SOURCE], None)
+    fit = jm.fit(FULL, jm.Sample.vectors(X, labels=labels), 2)
+    assert fit.params["mean"][:, 0] == pytest.approx([4, 0], abs=0.4)
+    assert fit.predict_proba(jm.Sample.vectors(X[:1], labels=["a"]))[0] == pytest.approx([1, 0])
+
+
+def test_a_given_start_is_climbed():
+    best = jm.fit(FULL, X, 2)
+    for init in (best, {"mean": [[4, 0, 0], [0, 0, 0]]}):
+        fit = jm.fit(FULL, X, 2, init=init)
+        assert fit.n_starts == 1 and fit.loglik == pytest.approx(best.loglik, abs=1e-9)
+
+
+def test_past_the_limit_there_are_estimates_but_no_errors(tmp_path):
+    x, source = clusters(500, d=50, gap=60)
+    with pytest.warns(jm.FitWarning, match="too many parameters"):
+        fit = jm.fit(FULL, x, 2)
+    assert fit.status == Status.NO_STDERR and fit.converged
+    np.testing.assert_allclose(fit.params["covariance"][1], np.cov(x[source == 1].T, bias=True), atol=1e-7)
+    assert np.isnan(fit.stderr["mean"]).all() and np.isnan(fit.cov[0, 0])
+    with pytest.raises(ValueError, match="use the bootstrap"):
+        fit.delta(lambda params: params["weight"])
+    fit.save(tmp_path / "fit")
+    assert jm.load(tmp_path / "fit").summary() == fit.summary()
+
+
+GAP = np.where(np.arange(120)[:, None] * np.arange(3) == 7 * 17, np.nan, X)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (GAP, {}, "column 1, the row at position 119 is missing.*incomplete=True"),
+        ({"a": X[:, 0], "b": np.full(120, 0.1)}, {}, "column 'b' is constant"),
+        ({"a": X[:, 0], "b": X[:, 1], "c": X[:, 0] - X[:, 1]}, {}, "column 'c' is collinear"),
+        ({"a": X[:, 0], "b": ["text"] * 120}, {}, "'b' value 'text' at position 0"),
+        (X[:3], {}, "no more distinct rows than columns"),
+        (X[:, 0], {}, r"shape \(120,\)"),
+        (jm.Sample(X[:, 0]), {}, "Sample.vectors"),
+        (jm.Sample.vectors(X, labels=SOURCE + 1), {}, "label 2 at position 1"),
+        (jm.Sample.vectors(X, weights=SOURCE - 1), {}, "weight -1 at position 0"),
+        (jm.Sample.vectors(np.where(SOURCE[:, None] == [0, 1, 2], np.nan, X), incomplete=True), {}, "no row has both column 0 and column 1"),
+        (X, {"shared": "covariance"}, "'tied'"),
+        (X, {"init": {"covariance": np.ones((2, 3, 3))}}, "positive definite"),
+        (X, {"init": {"mean": [0, 4]}}, r"must be \(2, 3\)"),
+    ],
+)
+def test_bad_input_is_named(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        jm.fit(FULL, data, 2, **options)
+
+
+def test_vectors_are_refused_by_families_of_one_column():
+    for call in (jm.fit, jm.fit_many):
+        with pytest.raises(ValueError, match="MultivariateNormal"):
+            call(jm.Normal(), jm.Sample.vectors(X), 2)

@@ -1,0 +1,45 @@
+"""`GaussianMixture`, against scikit-learn's own."""
+
+import numpy as np
+import pytest
+
+pytest.importorskip("sklearn")
+
+from sklearn import mixture
+from sklearn.utils.estimator_checks import check_estimator
+
+import jaxmix as jm
+from jaxmix.sklearn import GaussianMixture
+
+X = np.random.default_rng(0).normal(np.arange(160)[:, None] % 2 * [5, 0, 2])
+ATTRIBUTES = "weights_ means_ covariances_ precisions_ precisions_cholesky_ lower_bound_".split()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_it_passes_the_estimator_checks():
+    results = check_estimator(GaussianMixture(), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
+def test_it_gives_scikit_learns_answers_in_its_shapes(kind):
+    options = {"covariance_type": kind, "means_init": [[5, 0, 2], [0, 0, 0]], "reg_covar": 0}
+    theirs = mixture.GaussianMixture(2, tol=1e-14, random_state=0, **options).fit(X)
+    ours = GaussianMixture(2, **options).fit(X)
+    for name in ATTRIBUTES:
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6, strict=True)
+    for name in ("predict", "predict_proba", "score_samples", "score", "aic", "bic"):
+        np.testing.assert_allclose(getattr(ours, name)(X), getattr(theirs, name)(X), atol=1e-5)
+    again = GaussianMixture(2, precisions_init=ours.precisions_, **options).fit(X)
+    np.testing.assert_allclose(again.means_, ours.means_, atol=1e-6)
+    rows, source = ours.sample(2000)
+    np.testing.assert_allclose(rows[source == 0].mean(0), ours.means_[0], atol=0.2)
+
+
+def test_a_constant_column_falls_back_on_reg_covar():
+    x = np.c_[X, np.ones(len(X))]
+    with pytest.warns(jm.FitWarning, match="reg_covar is used.*column 3 is constant"):
+        model = GaussianMixture(2).fit(x)
+    np.testing.assert_allclose(model.means_[:, :3], GaussianMixture(2).fit(X).means_, atol=1e-4)
+    with pytest.raises(ValueError, match="column 3 is constant"):
+        GaussianMixture(2, reg_covar=0).fit(x)
