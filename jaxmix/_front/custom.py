@@ -16,6 +16,7 @@ from jaxmix._methods.custom.program import LogProb
 from jaxmix._methods.custom.rows import Rows, check_result, read, read_many
 from jaxmix._model.arrays import is_traced
 from jaxmix._model.columns import Column
+from jaxmix._model.notices import warn
 
 
 def maximize(
@@ -103,11 +104,19 @@ def maximize_many(
 
 
 def _with_closure(estimator: Custom, rows: Rows) -> Custom:
-    """The estimator, holding any traced values that only its function knows of."""
+    """The estimator, holding any traced values that only its function knows of.
+
+    This is the first look at the function, so it also warns of an index that is out of range.
+    """
     if is_traced((estimator, rows)):
         return estimator
     with host():
         program = estimator.model(rows.data).program
+        if not is_traced(program) and (stray := program.stray_index(estimator.init, rows.data)):
+            warn(
+                f"log_prob has an {stray.strip()} JAX takes the nearest entry or a filler in its "
+                "place, so the fit may be wrong. Indices count from 0."
+            )
     traced = [constant for constant in program.constants if is_traced(constant)]
     return dataclasses.replace(estimator, closure=traced or None)
 

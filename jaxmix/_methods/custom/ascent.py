@@ -7,16 +7,19 @@ import numpy as np
 from jaxmix._engine.climb import Objective, climb
 from jaxmix._engine.newton import CAUTIOUS, Local, Peak, begin, tolerance
 from jaxmix._engine.route import Route
-from jaxmix._methods.custom.chart import Chart, chart_at, widest_link
+from jaxmix._methods.custom.chart import FAINT, Chart, chart_at, widest_link
 from jaxmix._methods.custom.likelihood import Stack
 from jaxmix._methods.custom.links import is_bounded
-from jaxmix._model.arrays import Array, diagonal, namespace, repeat, select, take, update
+from jaxmix._methods.custom.noise import clear_local, noise_at, usual_noise
+from jaxmix._model.arrays import Array, namespace, repeat, select, take, update
 from jaxmix._model.numerics import epsilon
 
-_PASSES, _MOST_LEGS = 15, 50  # Newton descends an exponential by one unit a pass, from 700 at most
+_PASSES = 15  # in one leg: enough to finish near a peak, and few enough that the units still hold
+_MOST_LEGS = 50  # Newton descends an exponential by one unit a pass, from 700 at most
 _SETTLED = 1e-5  # a leg that gains less has found nothing that the one before it missed
-_ROUNDINGS = 64  # as in the engine
-_PLATEAU = 1e-3  # an axis with less curvature than this, in its own unit, may hide a better point
+_DOUBT = 3.0  # an end ranks lower by so many times its noise, since an ascent seeks out luck
+_TOO_NOISY = 0.05  # noise that could move a peak by a third of its standard error
+_DIGITS = 0.8  # a parameter has escaped once it has moved by this share of a number's digits
 _LOOKOUTS = 16  # on the way back from a plateau, which is seldom over 30 logarithms deep
 _WORTH_A_RETURN = 1e-4  # less may be the noise of a formula that cancels out there
 
@@ -28,6 +31,7 @@ class End(NamedTuple):
     value: Array  # minus infinity if the start had no finite value or derivatives
     converged: Array
     unbounded: Array
+    is_level: Array  # on a plateau or a ridge
 
 
 class _State(NamedTuple):
@@ -45,17 +49,14 @@ def ascend(stack: Stack, owner: Array, starts: Array, home: Array) -> tuple[End,
 
     def step(counted: tuple[_State, Array]) -> tuple[_State, Array]:
         state, legs = counted
-        return update(~state.done, lambda job: _leg(stack, *job, home), (owner, state), state), legs + 1
+        state = update(~state.done, lambda job: _leg(stack, *job, home), (owner, state), state)
+        return state, legs + 1
 
     blank = xp.zeros_like(starts)
-    first = _State(End(starts, blank[:, 0] - np.inf, no, no), blank[:, None] * blank[..., None], no)
-    counted = first, xp.zeros((), int)
+    nowhere = End(starts, blank[:, 0] - np.inf, no, no, no)
+    counted = _State(nowhere, blank[:, None] * blank[..., None], no), xp.zeros((), int)
     (end, axes, _), _ = repeat(xp, lambda c: ~c[0].done.all() & (c[1] < _MOST_LEGS), step, counted)
-    # Still rising, after a parameter has changed by nearly all the digits that a number holds.
-    far = epsilon() ** -0.8
-    limit = xp.where(is_bounded(stack.model.space), np.log(far), far * xp.maximum(abs(home), 1))
-    escaped = ~end.converged & (abs(end.links - home) > limit).any(-1)
-    return end._replace(unbounded=(end.unbounded | escaped) & (end.value > -np.inf)), axes
+    return end, axes
 
 
 def _leg(stack: Stack, owner: Array, old: _State, home: Array) -> _State:
@@ -65,11 +66,10 @@ def _leg(stack: Stack, owner: Array, old: _State, home: Array) -> _State:
     chart = measured._replace(axes=measured.axes / shorter[..., None])
     peak = _climb(stack, owner, chart)
     value, links = peak.local.value, chart.links(peak.x)
-    noise = _ROUNDINGS * epsilon() * abs(value)
+    noise = usual_noise(value)
     settled = ~(value - chart.value > xp.maximum(_SETTLED, noise) + tolerance())
-    is_level = (abs(diagonal(peak.local.information)) * shorter**2 < _PLATEAU).any(-1)
     best = update(
-        settled & is_level & xp.isfinite(value),
+        settled & chart.is_level & xp.isfinite(value),
         lambda job: _look_back(stack, *job, home),
         (owner, chart._replace(centre=links, value=value)),
         (links, value),
@@ -77,15 +77,26 @@ def _leg(stack: Stack, owner: Array, old: _State, home: Array) -> _State:
     returns = best[1] > value + xp.maximum(_WORTH_A_RETURN, noise)
     links, value = select(returns, best, (links, value))
     done = (settled & ~returns) | chart.is_spike
-    end = End(links, value, done & peak.converged & ~chart.is_spike, chart.is_spike)
-    axes = select(end.converged | (old.end.value == -np.inf), measured.axes, old.axes)
+    converged = done & peak.converged & ~chart.is_spike
+    still_rises = ~converged & (abs(peak.local.gradient) > FAINT).any(-1)
+    unbounded = chart.is_spike | (still_rises & _has_escaped(stack, links, home))
+    excess = noise_at(stack, done & ~unbounded, owner, links, chart.axes.sum(1)) - noise
+    converged &= excess < _TOO_NOISY
+    end = End(links, value - _DOUBT * xp.maximum(excess, 0), converged, unbounded, chart.is_level)
+    axes = select(converged | (old.end.value == -np.inf), measured.axes, old.axes)
     return _State(select(xp.isfinite(value), end, old.end), axes, done)
+
+
+def _has_escaped(stack: Stack, links: Array, home: Array) -> Array:
+    xp, far = namespace(links), epsilon() ** -_DIGITS
+    limit = xp.where(is_bounded(stack.model.space), np.log(far), far * xp.maximum(abs(home), 1))
+    return (abs(links - home) > limit).any(-1)
 
 
 def _climb(stack: Stack, owner: Array, chart: Chart) -> Peak:
     def local(x: Array, job: Array) -> Local:
         own = take(chart, job)
-        return stack.local(owner[job], own.links(x), own.axes)
+        return clear_local(stack, owner[job], own.links(x), own.axes)
 
     xp, origin = namespace(chart.centre), namespace(chart.centre).zeros_like(chart.centre)
     ascents = begin(origin, CAUTIOUS, owner=xp.arange(len(owner)), patience=_PASSES)
@@ -98,7 +109,7 @@ def _look_back(stack: Stack, owner: Array, chart: Chart, home: Array) -> tuple[A
     An ascent can overshoot onto a plateau, where the slope that leads back is too faint to see.
     """
     xp, jobs = namespace(chart.centre), np.arange(len(owner))
-    way = coordinates(chart, home)[..., None] * chart.axes
+    way = chart.coordinates(home)[..., None] * chart.axes
 
     def look(state: tuple[tuple[Array, Array], Array]) -> tuple[tuple[Array, Array], Array]:
         best, count = state
@@ -112,11 +123,3 @@ def _look_back(stack: Stack, owner: Array, chart: Chart, home: Array) -> tuple[A
 
     first = (chart.centre, chart.value), xp.zeros((), int)
     return repeat(xp, lambda state: state[1] < _LOOKOUTS // 2, look, first)[0]
-
-
-def coordinates(chart: Chart, links: Array) -> Array:
-    """The inverse of `Chart.links`. Each link is first put in its own unit, to keep its digits."""
-    xp = namespace(chart.axes)
-    unit = abs(chart.axes).max(1)
-    axes = xp.where(xp.isfinite(chart.axes / unit[:, None]), chart.axes / unit[:, None], 0.0)
-    return (((links - chart.centre) / unit)[:, None] @ xp.linalg.pinv(axes))[:, 0]

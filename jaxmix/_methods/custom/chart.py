@@ -22,6 +22,7 @@ _LONGEST_STRIDE = 1e4  # the factor between two trials
 _WALL = 1.01  # a bracket this narrow holds a jump, such as the edge of where log_prob is defined
 _LOG_RANGE = 50.0  # a log or logit that changes nothing over so many units does not matter
 _REAL_RANGE = 1e18  # nor does any other parameter, over so many times its size
+FAINT = 0.1  # a slope or a curvature in these units, where a regular peak's curvature is one
 _ROUNDINGS = 16  # a number is uncertain by so many units in its last place
 
 
@@ -32,10 +33,18 @@ class Chart(NamedTuple):
     axes: Array
     value: Array  # of the log-likelihood at the centre
     is_spike: Array  # whether it bends within the rounding error of some parameter
+    is_level: Array  # whether it has next to no curvature along some axis
 
     def links(self, x: Array) -> Array:
         """The links at one point of each chart."""
         return self.centre + (x[:, None] @ self.axes)[:, 0]
+
+    def coordinates(self, links: Array) -> Array:
+        """The inverse of `links`. Each link is first put in its own unit, to keep its digits."""
+        xp, unit = namespace(self.axes), abs(self.axes).max(1)
+        axes = self.axes / unit[:, None]
+        inverse = xp.linalg.pinv(xp.where(xp.isfinite(axes), axes, 0.0))
+        return (((links - self.centre) / unit)[:, None] @ inverse)[:, 0]
 
 
 class _Bracket(NamedTuple):
@@ -64,7 +73,8 @@ def chart_at(stack: Stack, owner: Array, centre: Array) -> Chart:
     first = xp.fmin(_by_curvature(slopes, curvature), farthest)
     lengths = _measure(stack, owner, centre, axes, here._replace(gradient=slopes), first, farthest)
     is_spike = (units * size < _ROUNDINGS * epsilon() * xp.abs(centre)).any(-1)
-    return Chart(centre, lengths[..., None] * axes, here.value, is_spike)
+    is_level = (xp.abs(curvature) * lengths**2 < FAINT).any(-1)
+    return Chart(centre, lengths[..., None] * axes, here.value, is_spike, is_level)
 
 
 def both_ways(stack: Stack, owner: Array, centre: Array, steps: Array) -> Array:
@@ -97,7 +107,9 @@ def _measure(
 
     def narrow(job: tuple) -> _Bracket:
         owner, centre, axes, value, slopes, farthest, old, count = job
-        changes = both_ways(stack, owner, centre, old.trial[..., None] * axes) - value[:, None, None]
+        changes = (
+            both_ways(stack, owner, centre, old.trial[..., None] * axes) - value[:, None, None]
+        )
         rise = old.trial * slopes
         bend = xp.abs(changes - xp.stack([rise, -rise], 1)).max(1)
         # On a slope, a bend counts once it is comparable with the rise.
@@ -106,7 +118,9 @@ def _measure(
         short = xp.where(bend <= _MOST_BEND, old.trial, old.short)
         long = xp.where(bend > _MOST_BEND, old.trial, old.long)
         # A parabola's stride at first, and bolder ones if that was not enough.
-        stride = xp.clip((_BEND / bend) ** (count[:, None] / 2), 1 / _LONGEST_STRIDE, _LONGEST_STRIDE)
+        stride = xp.clip(
+            (_BEND / bend) ** (count[:, None] / 2), 1 / _LONGEST_STRIDE, _LONGEST_STRIDE
+        )
         is_bracketed = (short > 0) & (long < np.inf)
         trial = xp.where(is_bracketed, xp.sqrt(short) * xp.sqrt(long), old.trial * stride)
         found = ((bend >= _LEAST_BEND) & (bend <= _MOST_BEND)) | (long < _WALL * short)

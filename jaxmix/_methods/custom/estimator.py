@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._engine.covariance import inverse_information
@@ -31,11 +30,13 @@ _CHANGED = 1e-4  # a log-likelihood that has moved by more, beyond rounding, is 
 _ADVICE = {
     Status.NOT_CONVERGED: (
         "The search stopped before it reached a peak. Try another init or more starts (n_init=). "
-        "Check that log_prob is smooth, and that bounds= keeps it where it is defined."
+        "Check that log_prob is smooth, that its derivatives are true and lose no digits, and "
+        "that bounds= keeps it where it is defined."
     ),
     Status.UNBOUNDED: (
         "The likelihood grows without limit, as when a spread shrinks onto points that are fitted "
-        "exactly. Bound or fix that parameter, and check the sign and the terms of log_prob."
+        "exactly. Bound or fix that parameter, and check the sign and the terms of log_prob. Or a "
+        "peak is narrower than rounding: write None for a very far bound, and centre the data."
     ),
     Status.BOUNDARY: (
         "A parameter is on its bound or runs off to infinity, as slopes do for separated data, so "
@@ -127,13 +128,13 @@ class Custom(Resampled[Rows, Any], Profiled[Rows, Any]):
 
     def surface(self, inputs: Problem, estimates: Estimate) -> Surface:
         self.check_unchanged(inputs, estimates)
-        surface, rival = Autodiff(self.model(take(inputs.data, 0)), inputs, estimates), estimates.extras.rival
+        surface = Autodiff(self.model(take(inputs.data, 0)), inputs, estimates)
+        rival = estimates.extras.rival
         surface.peaks = np.stack([np.zeros_like(rival), rival], 1)
         return surface
 
     def frequencies(self, data: Rows) -> np.ndarray:
-        weights = self._posed_rows(data).weights
-        return np.asarray(weights)
+        return np.asarray(self._posed_rows(data).weights)
 
     def reweight(self, data: Rows, weights: Array) -> Rows:
         return Rows(self._posed_rows(data).data, weights)
@@ -186,7 +187,7 @@ class Custom(Resampled[Rows, Any], Profiled[Rows, Any]):
         return verdict.conclude(stack, found, n_obs, differentiable)
 
 
-_scores = jax.jit(Model.scores)
+_terms, _scores = jax.jit(Model.terms), jax.jit(Model.scores)
 
 
 def _check_start(stack: Stack, links: Array) -> None:
@@ -197,7 +198,7 @@ def _check_start(stack: Stack, links: Array) -> None:
         if all(finite(part).all() for part in here):
             return
     problem = take(stack.problems, 0)
-    terms = np.asarray(stack.model.terms(jnp.asarray(links), problem))
+    terms = np.asarray(_terms(stack.model, links, problem))
     if not finite(terms).all():
         bad = np.flatnonzero(~finite(terms))
         where = f" for {bad.size} of {terms.size} rows, first at position {bad[0]}" * terms.ndim
@@ -210,5 +211,6 @@ def _check_start(stack: Stack, links: Array) -> None:
         raise ValueError(
             "log_prob is finite at the start (init), but its derivatives are NaN or infinite. Move "
             "init off any kink, such as a root or a power of zero; and mask unsafe values before "
-            "a function and not after it, since jnp.where does not shield derivatives"
+            "a function and not after it, since jnp.where does not shield derivatives. Nor does "
+            "a weight of zero, so remove any row that is missing or impossible"
         )

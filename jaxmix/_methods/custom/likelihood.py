@@ -69,11 +69,15 @@ class Model:
         return _across(along, axes, problem)
 
     def likelihood(self, problem: Problem, estimate: Estimate) -> Likelihood:
-        """The likelihood in the chart of a finished fit."""
+        """The likelihood in the chart of a finished fit. It is level where there is only noise."""
         centre, axes = estimate.extras.links, estimate.extras.axes
+
+        def live(x: Array) -> Array:
+            return axes * (x * estimate.extras.noisy_side <= 0)[:, None]
+
         return Likelihood(
-            lambda x: self.loglik(centre + x @ axes, problem),
-            lambda x: self.local(centre + x @ axes, axes, problem),
+            lambda x: self.loglik(centre + x @ live(x), problem),
+            lambda x: self.local(centre + x @ live(x), live(x), problem),
             lambda x: self.params(centre + x @ axes),
             lambda params: jnp.linalg.solve(axes.T, to_links(self.space, params) - centre),
         )

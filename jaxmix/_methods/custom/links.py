@@ -38,6 +38,17 @@ def is_bounded(space: Space) -> np.ndarray:
     return np.concatenate([np.full(b.size, b.bounds != REAL) for b in pieces(space).blocks])
 
 
+def equalized(space: Space, links: Array) -> Array:
+    """The links with equal shares in each simplex, and each other array's median throughout."""
+    xp = namespace(links)
+    parts = [
+        xp.full(block.size, 0.0 if block.simplex else xp.sort(links[part])[block.size // 2])
+        for block, part in pieces(space).slices()
+        if block.size
+    ]
+    return xp.concatenate(parts)
+
+
 def _rows(block: Block) -> list[Block]:
     if not block.simplex:
         return [dataclasses.replace(block, name=f"0 {block.name}")]

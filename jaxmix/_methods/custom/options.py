@@ -14,7 +14,7 @@ from jaxmix._model.columns import to_numbers, whole_number
 from jaxmix._model.constraints import REAL, UNIT, Block, Bounds, Space
 
 MAX_PARAMETERS = 200  # every step forms the whole Hessian, whose cost grows with their square
-MAX_STARTS = 10**4
+MAX_STARTS = 10**4  # every start's end is kept, for every data set of a chunk
 _ROUGH_SUM, _EXACT_SUM = 0.02, 1e-6  # by which a start's shares, and held ones, may miss one
 
 

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 _NUDGES = (0.1, 1e-6)  # off the start, where a slope of zero could hide a column; one may overflow
 _ROUNDING = 1e-11  # by which two programs may differ on one row
-_SETS_A_CALL = 64
+_SETS_A_CALL = 64  # they share the cost of a call, and the stack stays small
 
 
 def padded(

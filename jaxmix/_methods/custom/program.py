@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.experimental import checkify
 
 from jaxmix._engine.estimator import static
 from jaxmix._model.arrays import Array, is_traced
@@ -34,6 +35,7 @@ class Code:
 
     digest: str
     shape: tuple[int, ...]  # of its result
+    has_indices: bool  # whether it picks the entries of one array by another
     jaxpr: Any = dataclasses.field(compare=False)
 
 
@@ -48,6 +50,16 @@ class Program:
     def __call__(self, params: Params, data: object) -> Array:
         leaves = jax.tree.leaves((params, data))
         return jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *leaves)[0]
+
+    def stray_index(self, params: Params, data: object) -> str | None:
+        """An account of any index that is out of range, which JAX would silently move inside."""
+        has_codes = any(leaf.dtype.kind == "i" for leaf in jax.tree.leaves(data))
+        if not (has_codes and self.code.has_indices):
+            return None
+        return _with_checks(self, params, data)[0].get()
+
+
+_with_checks = jax.jit(checkify.checkify(Program.__call__, checkify.index_checks))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +111,7 @@ def freeze(function: LogProb, space: Space, data: object) -> Program:
     if result.dtype != (wanted := jax.dtypes.canonicalize_dtype(float)):
         raise ValueError(f"log_prob returns {result.dtype}; keep the {wanted} of the parameters")
     constants = [a if is_traced(a) else _copy(a) for a in traced.consts]
-    draft = Program(constants, Code(uuid.uuid4().hex, result.shape, traced.jaxpr))
+    draft = Program(constants, Code(uuid.uuid4().hex, result.shape, True, traced.jaxpr))
 
     def total(params: Params, program: Program, data: object) -> Array:
         return program(params, data).sum()
@@ -110,7 +122,7 @@ def freeze(function: LogProb, space: Space, data: object) -> Program:
     if any(mark in text for mark in _HIDDEN):
         return draft
     digest = hashlib.sha256(text.encode()).hexdigest()
-    return Program(constants, dataclasses.replace(draft.code, digest=digest))
+    return Program(constants, Code(digest, result.shape, "gather" in text, traced.jaxpr))
 
 
 def _copy(constant: Any) -> Array:

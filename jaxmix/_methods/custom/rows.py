@@ -13,6 +13,7 @@ from jaxmix._model.columns import Fault, is_frame, raise_first, to_array, to_num
 from jaxmix._model.sample import Sample, replace
 
 NEEDS_ROWS = "a value for each row, but log_prob returns their total; leave out the sum"
+_LARGEST_INDEX = 2**31 - 1  # a larger whole number is a measurement, whose square could overflow
 
 
 class Rows(NamedTuple):
@@ -159,7 +160,11 @@ def _to_array(column: Any, subject: str) -> Array:
     if is_traced(column):
         return jax.numpy.asarray(column)
     array = to_array(column, subject)
-    return array.copy() if array.dtype == bool else to_numbers(array, subject)
+    if array.dtype == bool:
+        return array.copy()
+    array = to_numbers(array, subject)
+    is_huge = array.dtype.kind == "i" and abs(array).max(initial=0) > _LARGEST_INDEX
+    return array.astype(float) if is_huge else array
 
 
 def _read_or_error(data: object, weights: object) -> Rows | ValueError:

@@ -10,11 +10,15 @@ from jaxmix._engine.newton import SAME_HEIGHT
 from jaxmix._methods.custom.ascent import End, ascend
 from jaxmix._methods.custom.chart import widest_link
 from jaxmix._methods.custom.likelihood import Stack
+from jaxmix._methods.custom.links import equalized
 from jaxmix._model.arrays import Array, namespace, repeat, select, take
 from jaxmix._model.numerics import epsilon
 
 _FEW, _MANY = 8, 32  # starts by default: always, and if those do not all agree
-_SPREADS = (1.0, 0.5, 2.0)  # of the scatter in turn, in standard deviations of one observation
+_SPREADS = (0.5, 1.0, 3.0)  # of the scatter in turn, in standard deviations of one observation
+_LEAST_DRAW = 0.5  # is added to the size of each normal draw, since a near start tells nothing new
+_WIDEST_DRAW = 2.5  # logs or logits along one axis; farther out lie plateaus
+_ROUNDINGS = 8  # units in the last place; in float32 they outweigh SAME_HEIGHT for a long sum
 _USUAL_N = 100  # stands in for the number of observations, where that is unknown
 
 
@@ -30,11 +34,13 @@ class Found(NamedTuple):
     rival: Array  # the links of that one
 
 
-def search(stack: Stack, n_obs: Array, start: Array, home: Array, n_init: int | None, seed: int) -> Found:
+def search(
+    stack: Stack, n_obs: Array, start: Array, home: Array, n_init: int | None, seed: int
+) -> Found:
     """Climb from `n_init` starts, or by default from as many as the data set seems to need."""
     most = n_init or _MANY
     draws = np.random.default_rng(seed).standard_normal((most, start.size))
-    draws *= np.resize(_SPREADS, most)[:, None]
+    draws = (draws + _LEAST_DRAW * np.sign(draws)) * np.resize(_SPREADS, most)[:, None]
     run = _in_rounds if namespace(start) is np else _in_turn
     return _rank(*run(stack, n_obs, start, home, draws, n_init or _FEW))
 
@@ -76,6 +82,7 @@ def _in_turn(
         ends, _, [turn] = state
         return (turn == 0) | ((turn < len(draws)) & _goes_on(ends, turn, few)[0])
 
+    first: tuple[End, Array, Array]
     first = _untried(1, len(draws), start), jnp.eye(start.size)[None], jnp.zeros(1, int)
     ends, _, tried = repeat(jnp, goes_on, step, first)
     return ends, tried
@@ -83,26 +90,34 @@ def _in_turn(
 
 def _untried(sets: int, starts: int, start: Array) -> End:
     xp, shape = namespace(start), (sets, starts)
-    flags = xp.zeros(shape, bool), xp.zeros(shape, bool)
+    flags = (xp.zeros(shape, bool) for _ in range(3))
     return End(xp.zeros((*shape, start.size)), xp.zeros(shape) - np.inf, *flags)
 
 
 def _goes_on(ends: End, tried: Array | int, few: int) -> Array:
     """Whether each data set gets another start."""
     value, first = ends.value[:, :few], ends.value[:, :1]
-    differs = (value > -np.inf) & (abs(value - first) > _same_height(first))
+    differs = (value > -np.inf) & (namespace(value).abs(value - first) > _same_height(first))
     return (first[:, 0] > -np.inf) & ((tried < few) | differs.any(1) | ~ends.converged[:, 0])
 
 
 def _scatter(
     stack: Stack, first: End, axes: Array, n_obs: Array, start: Array, draws: Array, turn: Array
 ) -> Array:
-    """Starts about the user's and about its peak by turns, each log or logit within a few units."""
-    xp = namespace(axes)
+    """Starts about the user's and about its peak by turns, each log or logit within a few units.
+
+    From a start far from the data, one component of a mixture takes every row, and no scatter
+    revives the others. Equal components travel together, and part when they have arrived.
+    """
+    xp, longest = namespace(axes), 1 / widest_link(stack, axes)
     spread = xp.sqrt(xp.where(n_obs > 0, xp.maximum(n_obs, 1), _USUAL_N))[:, None]
-    spread = xp.minimum(spread, 1 / widest_link(stack, axes))
-    centre = xp.where((first.converged & (turn % 2 == 0))[:, None], first.links, start)
-    return centre + ((draws * spread)[:, None] @ axes)[:, 0]
+    steps = draws * xp.minimum(spread, longest)
+    steps = xp.clip(steps, -_WIDEST_DRAW * longest, _WIDEST_DRAW * longest)
+    is_regular = first.converged & ~first.is_level
+    centre = xp.where((is_regular & (turn % 2 == 0))[:, None], first.links, start)
+    equal = equalized(stack.model.space, start)
+    tries_equal = (turn == 1) & ~is_regular & (equal != start).any()
+    return xp.where(tries_equal[:, None], equal, centre + (steps[:, None] @ axes)[:, 0])
 
 
 def _rank(ends: End, tried: Array) -> Found:
@@ -124,4 +139,4 @@ def _rank(ends: End, tried: Array) -> Found:
 
 
 def _same_height(value: Array) -> Array:
-    return SAME_HEIGHT + 8 * epsilon() * abs(value)  # float32 rounds a long sum by more
+    return SAME_HEIGHT + _ROUNDINGS * epsilon() * namespace(value).abs(value)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import B, central_difference, compilations, qn
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, logsumexp
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -64,7 +64,8 @@ def by_statsmodels(name, y, **options):
     """Estimates, errors and log-likelihood, from a fit to standardised columns."""
     model = getattr(pytest.importorskip("statsmodels.discrete.discrete_model"), name)
     back = np.linalg.inv(np.linalg.qr(DESIGN).R) * len(y) ** 0.5
-    start = model(y, DESIGN @ back).fit(disp=0).params
+    start = np.linalg.lstsq(DESIGN @ back, np.log(y + 1))[0]
+    start = np.append(start, 0.5) if name == "NegativeBinomial" else start
     result = model(y, DESIGN @ back).fit(start, method="newton", disp=0, **options)
     whole = np.eye(start.size)
     whole[:4, :4] = back
@@ -132,9 +133,16 @@ def test_weights_are_frequencies_and_unused_rows_may_be_missing():
     x = np.repeat(X, weights)
     assert_allclose([fit.params["sd"], fit.stderr["mean"]], x.std() / np.sqrt([1, x.size]))
     assert fit.n_obs == x.size
-    sample = jm.Sample(X, weights=weights)
-    twice = jm.maximize(lambda p, s: s.weights * normal(p, s.lower), INIT, sample, bounds=SD)
-    assert_allclose(twice.loglik, fit.loglik)
+
+
+def test_a_sample_brings_its_covariates_and_its_weights_count_once():
+    def log_prob(params, sample):
+        return -sample.weights * (sample.lower - params["mean"][sample.covariates["group"]]) ** 2
+
+    weights = 1 + np.arange(32) % 3
+    sample = jm.Sample(X, weights=weights, covariates={"group": ["b", "a"] * 16})
+    fit = jm.maximize(log_prob, {"mean": [0, 0]}, sample, n_init=1)
+    assert_allclose(fit.params["mean"], [np.average(X[i::2], 0, weights[i::2]) for i in (1, 0)])
 
 
 def test_each_row_of_a_matrix_is_a_simplex_with_its_own_held_shares():
@@ -195,23 +203,72 @@ def test_separated_and_collinear_data_are_flagged():
     # One category has only successes: its slope is infinite, and the rest fit the other rows.
     rare = (np.arange(200) < 20) * CHOICES
     fit = flagged(jm.Status.BOUNDARY, logistic, init, (np.c_[DESIGN[:, :3], rare], CHOICES))
-    rest = jm.maximize(logistic, init, (DESIGN, CHOICES), weights=1 - rare, fixed=LAST_HELD)
+    held = {"beta": [None, None, None, 0]}
+    rest = jm.maximize(logistic, init, (DESIGN, CHOICES), weights=1 - rare, fixed=held)
     assert_allclose(fit.stderr["beta"], [*rest.stderr["beta"][:3], np.nan], rtol=1e-6)
     collinear = np.c_[DESIGN[:, :3], DESIGN[:, 1] - 2000]
     fit = flagged(jm.Status.SINGULAR, logistic, init, (collinear, CHOICES))
     assert np.isnan(fit.stderr["beta"]).all()
 
 
-LAST_HELD = {"beta": [None, None, None, 0]}
-
-
-def test_a_dispersion_of_zero_is_a_boundary():
-    y = np.random.default_rng(1).binomial(6, 0.5, 200).astype(float)
+@pytest.mark.parametrize(("seed", "weight"), [(1, 1), (7, 1), (1, 100)])
+def test_a_dispersion_of_zero_is_a_boundary_and_its_noise_is_not_climbed(seed, weight):
+    y = np.random.default_rng(seed).binomial(6, 0.5, 200).astype(float)
     init, bounds = {"beta": [0, 0, 0, 0], "alpha": 1}, {"alpha": (0, None)}
-    fit = flagged(jm.Status.BOUNDARY, negative_binomial, init, (DESIGN, y), bounds=bounds)
+    options = {"bounds": bounds, "weights": np.full(200, weight)}
+    fit = flagged(jm.Status.BOUNDARY, negative_binomial, init, (DESIGN, y), **options)
     beta, stderr, result = by_statsmodels("Poisson", y)
-    assert_allclose([fit.params["beta"], fit.stderr["beta"]], [beta, stderr], rtol=1e-3)
-    assert np.isnan(fit.stderr["alpha"]) and abs(fit.loglik - result.llf) < 1e-3
+    assert_allclose([fit.params["beta"], fit.stderr["beta"] * weight**0.5], [beta, stderr], 1e-3)
+    assert np.isnan(fit.stderr["alpha"]) and abs(fit.loglik / weight - result.llf) < 1e-3
+
+
+def test_a_profile_keeps_out_of_the_noise_beyond_a_boundary():
+    y = np.random.default_rng(0).binomial(6, 0.5, 200).astype(float)
+    init, data = {"beta": [0], "alpha": 1}, (DESIGN[:, :1], y)
+    fit = flagged(jm.Status.BOUNDARY, negative_binomial, init, data, bounds={"alpha": (0, None)})
+    limits, mean = fit.confint(method="profile"), y.mean()
+
+    def excess(logs):
+        return 2 * (stats.poisson.logpmf(y, mean) - logs).sum() - stats.chi2.ppf(0.95, 1)
+
+    upper = optimize.brentq(
+        lambda a: excess(stats.nbinom.logpmf(y, 1 / a, 1 / (1 + a * mean))), 1e-4, 1
+    )
+    assert_allclose(limits["alpha"], [0, upper], rtol=1e-3)
+    ends = [
+        optimize.brentq(lambda m: excess(stats.poisson.logpmf(y, m)), mean, far) for far in (1, 9)
+    ]
+    assert_allclose(np.exp(limits["beta"][0]), ends, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("shift", "unit"), [(1e4, 1e3), (0, 1e-6)])
+def test_a_mixture_keeps_its_components_from_a_distant_start(shift, unit):
+    def mixture(params, x):
+        return logsumexp(jnp.log(params["weight"]) + normal(params, x[:, None]), 1)
+
+    x = shift + unit * np.append(qn(70, 0, 1), qn(30, 4, 0.5))
+    init = {"weight": [0.5, 0.5], "mean": [0, 1], "sd": [1, 1]}
+    fit = jm.maximize(mixture, init, x, bounds=SD | {"weight": "simplex"}, n_init=2)
+    assert_allclose(fit.loglik, jm.fit(jm.Normal(), x, 2).loglik, rtol=1e-10)
+
+
+def test_false_derivatives_are_not_believed():
+    def log_prob(params, x):
+        return -((x - params["mean"] - jax.lax.stop_gradient(params["mean"]) / 2) ** 2)
+
+    flagged(jm.Status.NOT_CONVERGED, log_prob, {"mean": 0}, X, n_init=1)
+
+
+def test_whole_numbers_neither_overflow_nor_stray_unseen():
+    def shares(params, codes):
+        return jnp.log(params["share"][codes])
+
+    assert_allclose(
+        jm.maximize(lambda p, x: p["a"] * (x * x), {"a": 1}, [10**10], fixed={"a": 1}).loglik, 1e20
+    )
+    with pytest.warns(jm.FitWarning) as caught:
+        jm.maximize(shares, {"share": [0.5, 0.5]}, [0, 1, 2], fixed={"share": 0.5})
+    assert "index 2 is out of bounds" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("value", [0.0, 3.7])
@@ -231,7 +288,7 @@ def test_a_peak_at_the_edge_of_the_support_has_not_converged():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"data": np.where(np.arange(32) == 5, np.nan, X)}, "NaN at the start.*position 5.*missing"),
+        ({"data": np.where(np.arange(32) == 5, np.nan, X)}, "NaN at the start.* 5.*missing"),
         ({"log_prob": lambda p, x: jnp.sqrt(p["mean"]) * x}, "derivatives are NaN"),
         ({"log_prob": lambda p, x: normal(p, x[:, None] - x)}, r"shape \(32, 32\)"),
         ({"log_prob": lambda p, x: normal(p, x[1:])}, r"shape \(31,\).*\(32,\)"),
@@ -265,17 +322,10 @@ def test_a_changed_closure_is_seen_and_an_equal_function_is_not_compiled_again(f
     def shifted(params, x):
         return normal(params, setting["scale"] * x + offsets)
 
-    for _ in range(2):
-        assert_allclose(
-            jm.maximize(shifted, INIT, X, bounds=SD, n_init=1).params["mean"],
-            setting["scale"] * X.mean() + offsets.mean(),
-        )
-        offsets += 5
-        assert_allclose(
-            jm.maximize(shifted, INIT, X, bounds=SD, n_init=1).params["mean"],
-            setting["scale"] * X.mean() + offsets.mean(),
-        )
-        setting["scale"] += 1e-3
+    for offset, scale in ((0, 1.0), (5, 1.0), (5, 1.001)):
+        offsets[:], setting["scale"] = offset, scale
+        found = jm.maximize(shifted, INIT, X, bounds=SD, n_init=1)
+        assert_allclose(found.params["mean"], scale * X.mean() + offset)
     with compilations() as names:
         jm.maximize(lambda params, x: normal(params, x), INIT, 2 * X, bounds=SD)
     assert names == []
@@ -323,13 +373,17 @@ def test_derivatives_in_data_weights_fixed_values_and_closures(x64):
     assert_allclose(gradient, expected, rtol=1e-5)
 
 
-def test_vmap_over_a_closed_over_value_alone(x64):
-    def fit(shift):
-        return jm.maximize(lambda p, x: -((x + shift - p["mean"]) ** 2), {"mean": 0}, X, n_init=1)
+@pytest.mark.filterwarnings("ignore:jaxmix is being traced in float32")
+def test_vmap_in_float32_over_a_closed_over_value_alone():
+    def fit(unit):
+        return jm.maximize(lambda p, x: normal(p, unit * x), INIT, X, bounds=SD, n_init=1)
 
-    fits = jax.vmap(fit)(np.array([0, 1e6, np.nan]))
-    assert_allclose(fits.params["mean"], X.mean() + np.array([0, 1e6, np.nan]), rtol=1e-12)
-    assert fits.status.tolist() == [0, 0, jm.Status.INVALID_DATA]
+    # At 1e8 the density's second derivative underflows, though the likelihood is bounded.
+    units = np.array([1, 1e-5, 1e5, 1e8, np.nan])
+    fits = jax.vmap(fit)(units)
+    assert fits.status.tolist() == [0, 0, 0, jm.Status.NOT_CONVERGED, jm.Status.INVALID_DATA]
+    assert_allclose(fits.params["mean"][:3], X.mean() * units[:3], rtol=1e-3)
+    assert_allclose(fits.stderr["sd"][:3], X.std() * units[:3] / 8, rtol=1e-3)
 
 
 def test_a_file_opens_without_the_function_and_checks_it(fit, tmp_path):
