@@ -78,7 +78,7 @@ def _leg(stack: Stack, owner: Array, old: _State, home: Array) -> _State:
     links, value = select(returns, best, (links, value))
     done = (settled & ~returns) | chart.is_spike
     converged = done & peak.converged & ~chart.is_spike
-    still_rises = ~converged & (abs(peak.local.gradient) > FAINT).any(-1)
+    still_rises = ~converged & (xp.abs(peak.local.gradient) > FAINT).any(-1)
     unbounded = chart.is_spike | (still_rises & _has_escaped(stack, links, home))
     excess = noise_at(stack, done & ~unbounded, owner, links, chart.axes.sum(1)) - noise
     converged &= excess < _TOO_NOISY

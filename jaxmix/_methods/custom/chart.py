@@ -41,7 +41,8 @@ class Chart(NamedTuple):
 
     def coordinates(self, links: Array) -> Array:
         """The inverse of `links`. Each link is first put in its own unit, to keep its digits."""
-        xp, unit = namespace(self.axes), abs(self.axes).max(1)
+        xp = namespace(self.axes)
+        unit = xp.abs(self.axes).max(1)
         axes = self.axes / unit[:, None]
         inverse = xp.linalg.pinv(xp.where(xp.isfinite(axes), axes, 0.0))
         return (((links - self.centre) / unit)[:, None] @ inverse)[:, 0]
@@ -90,7 +91,8 @@ def widest_link(stack: Stack, axes: Array) -> Array:
 
 def _by_curvature(slope: Array, curvature: Array) -> Array:
     """The unit of a parabola."""
-    return abs(curvature) ** -0.5 + abs(slope / curvature) / 2
+    xp = namespace(slope)
+    return xp.abs(curvature) ** -0.5 + xp.abs(slope / curvature) / 2
 
 
 def _measure(

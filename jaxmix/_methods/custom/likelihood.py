@@ -95,11 +95,12 @@ class Stack(NamedTuple):
         """Concrete data sets, sent to the device once."""
         if len(problems.n_obs) > 1:  # pad the stack, so that chunks share a program
             problems = Route(device, 2).place(problems)
-        return cls(*jax.device_put((model, problems), device), device)
+        model, problems = jax.device_put((model, problems), device)
+        return cls(model, problems, device)
 
     def steady(self) -> "Stack":
         """The same likelihoods, with no derivatives in the data or in what is held."""
-        return Stack(*constant((self.model, self.problems)), self.device)
+        return Stack(constant(self.model), constant(self.problems), self.device)
 
     def values(self, owner: Array, links: Array) -> Array:
         """The log-likelihood at several points for each job."""

@@ -21,7 +21,7 @@ _CLEAR = 30.0  # a slope is followed only if it is so many times the noise
 
 def usual_noise(value: Array) -> Array:
     """The rounding error of a log-likelihood in which nothing cancels."""
-    return _ROUNDINGS * epsilon() * (abs(value) + 1)
+    return _ROUNDINGS * epsilon() * (namespace(value).abs(value) + 1)
 
 
 def noise_at(stack: Stack, wanted: Array, owner: Array, links: Array, direction: Array) -> Array:
@@ -30,8 +30,8 @@ def noise_at(stack: Stack, wanted: Array, owner: Array, links: Array, direction:
 
     def measure(job: tuple[Array, Array, Array]) -> Array:
         owner, links, direction = job
-        least = _LEAST_PROBE * epsilon() * (abs(links) + 1) * is_bounded(stack.model.space)
-        probe = xp.copysign(xp.maximum(_PROBE * abs(direction), least), direction)
+        least = _LEAST_PROBE * epsilon() * (xp.abs(links) + 1) * is_bounded(stack.model.space)
+        probe = xp.copysign(xp.maximum(_PROBE * xp.abs(direction), least), direction)
         steps = xp.asarray(_UNEVEN)[:, None] * probe[:, None]
         means = both_ways(stack, owner, links, steps).mean(1)
         return means.max(1) - means.min(1)

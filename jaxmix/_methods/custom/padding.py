@@ -61,7 +61,8 @@ def _are_separable(
     uneven = np.sin(1.0 + np.arange(start.size) ** 2) * np.where(start == 0, 1.0, np.abs(start))
     points = start + np.array(_NUDGES)[:, None] * uneven
     stack = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    return one_by_one(_agree, (*models, points), stack, Route(cpu(), _SETS_A_CALL))
+    agree = one_by_one(_agree, (*models, points), stack, Route(cpu(), _SETS_A_CALL))
+    return np.asarray(agree)
 
 
 def _agree(shared: tuple[Model, Model, Array], problem: Problem) -> Array:

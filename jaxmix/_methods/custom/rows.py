@@ -162,9 +162,9 @@ def _to_array(column: Any, subject: str) -> Array:
     array = to_array(column, subject)
     if array.dtype == bool:
         return array.copy()
-    array = to_numbers(array, subject)
-    is_huge = array.dtype.kind == "i" and abs(array).max(initial=0) > _LARGEST_INDEX
-    return array.astype(float) if is_huge else array
+    numbers = to_numbers(array, subject)
+    is_huge = numbers.dtype.kind == "i" and np.abs(numbers).max(initial=0) > _LARGEST_INDEX
+    return numbers.astype(float) if is_huge else numbers
 
 
 def _read_or_error(data: object, weights: object) -> Rows | ValueError:

@@ -1,6 +1,6 @@
 """Several starts: the user's own, then others scattered about it and about its peak."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ _LEAST_DRAW = 0.5  # is added to the size of each normal draw, since a near star
 _WIDEST_DRAW = 2.5  # logs or logits along one axis; farther out lie plateaus
 _ROUNDINGS = 8  # units in the last place; in float32 they outweigh SAME_HEIGHT for a long sum
 _USUAL_N = 100  # stands in for the number of observations, where that is unknown
+
+_Turn: TypeAlias = tuple[End, Any, Any]  # the ends so far, the axes of the first, and their count
 
 
 class Found(NamedTuple):
@@ -70,7 +72,7 @@ def _in_turn(
 ) -> tuple[End, Array]:
     """Under a trace, the same starts climb one at a time, so that one ascent is compiled."""
 
-    def step(state: tuple[End, Array, Array]) -> tuple[End, Array, Array]:
+    def step(state: _Turn) -> _Turn:
         ends, axes, turn = state
         first, draw = take(ends, (slice(None), 0)), jnp.asarray(draws)[turn]
         others = _scatter(stack, first, axes, n_obs, start, draw, turn)
@@ -78,11 +80,10 @@ def _in_turn(
         ends = jax.tree.map(lambda whole, part: whole.at[0, turn].set(part), ends, end)
         return ends, select(turn == 0, own, axes), turn + 1
 
-    def goes_on(state: tuple[End, Array, Array]) -> Array:
+    def goes_on(state: _Turn) -> Array:
         ends, _, [turn] = state
         return (turn == 0) | ((turn < len(draws)) & _goes_on(ends, turn, few)[0])
 
-    first: tuple[End, Array, Array]
     first = _untried(1, len(draws), start), jnp.eye(start.size)[None], jnp.zeros(1, int)
     ends, _, tried = repeat(jnp, goes_on, step, first)
     return ends, tried

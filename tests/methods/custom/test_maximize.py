@@ -187,7 +187,9 @@ def test_a_total_of_a_sample_equals_the_built_in_fit():
     sample = jm.Sample(B, weights=1 + np.arange(100) % 2)
     init = {"weight": [0.5, 0.5], "mean": [1, 3], "sd": [1, 1]}
     bounds = SD | {"weight": "simplex"}
-    fit = jm.maximize(lambda p, s: jm.loglik(jm.Normal(), p, s), init, sample, bounds=bounds)
+    fit = jm.maximize(
+        lambda p, s: jm.loglik(jm.Normal(), p, s), init, sample, bounds=bounds, n_init=1
+    )
     usual = jm.fit(jm.Normal(), sample, 2)
     assert_allclose(fit.cov, usual.cov, rtol=1e-5)
     assert_allclose([fit.loglik, fit.bic], [usual.loglik, usual.bic], rtol=1e-12)
@@ -324,8 +326,8 @@ def test_a_changed_closure_is_seen_and_an_equal_function_is_not_compiled_again(f
 
     for offset, scale in ((0, 1.0), (5, 1.0), (5, 1.001)):
         offsets[:], setting["scale"] = offset, scale
-        found = jm.maximize(shifted, INIT, X, bounds=SD, n_init=1)
-        assert_allclose(found.params["mean"], scale * X.mean() + offset)
+        found = jm.maximize(shifted, INIT, X, fixed=INIT)
+        assert_allclose(found.loglik, stats.norm.logpdf(scale * X + offset).sum())
     with compilations() as names:
         jm.maximize(lambda params, x: normal(params, x), INIT, 2 * X, bounds=SD)
     assert names == []
@@ -343,8 +345,10 @@ def test_a_ragged_batch_shares_a_program_and_marks_bad_sets():
 
 @pytest.mark.parametrize("log_prob", [total, lambda p, x: normal(p, x - x.mean())])
 def test_padding_never_reaches_a_function_of_several_rows(log_prob):
-    fits = jm.maximize_many(log_prob, INIT, iter([X, X[:9]]), bounds=SD, n_init=1)
-    assert_allclose(fits.params["sd"], [X.std(), X[:9].std()])
+    held, sets = {"mean": 1.0, "sd": 2.0}, [X, X[:9]]
+    fits = jm.maximize_many(log_prob, INIT, iter(sets), bounds=SD, fixed=held)
+    with jax.enable_x64(True):
+        assert_allclose(fits.loglik, [jax.jit(log_prob)(held, x).sum() for x in sets])
 
 
 def test_stacked_sets_with_their_own_weights():
