@@ -69,11 +69,15 @@ class Model:
         return _across(along, axes, problem)
 
     def likelihood(self, problem: Problem, estimate: Estimate) -> Likelihood:
-        """The likelihood in the chart of a finished fit."""
+        """The likelihood in the chart of a finished fit. It is level where there is only noise."""
         centre, axes = estimate.extras.links, estimate.extras.axes
+
+        def live(x: Array) -> Array:
+            return axes * (x * estimate.extras.noisy_side <= 0)[:, None]
+
         return Likelihood(
-            lambda x: self.loglik(centre + x @ axes, problem),
-            lambda x: self.local(centre + x @ axes, axes, problem),
+            lambda x: self.loglik(centre + x @ live(x), problem),
+            lambda x: self.local(centre + x @ live(x), live(x), problem),
             lambda x: self.params(centre + x @ axes),
             lambda params: jnp.linalg.solve(axes.T, to_links(self.space, params) - centre),
         )
@@ -91,11 +95,12 @@ class Stack(NamedTuple):
         """Concrete data sets, sent to the device once."""
         if len(problems.n_obs) > 1:  # pad the stack, so that chunks share a program
             problems = Route(device, 2).place(problems)
-        return cls(*jax.device_put((model, problems), device), device)
+        model, problems = jax.device_put((model, problems), device)
+        return cls(model, problems, device)
 
     def steady(self) -> "Stack":
         """The same likelihoods, with no derivatives in the data or in what is held."""
-        return Stack(*constant((self.model, self.problems)), self.device)
+        return Stack(constant(self.model), constant(self.problems), self.device)
 
     def values(self, owner: Array, links: Array) -> Array:
         """The log-likelihood at several points for each job."""

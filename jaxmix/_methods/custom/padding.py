@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 _NUDGES = (0.1, 1e-6)  # off the start, where a slope of zero could hide a column; one may overflow
 _ROUNDING = 1e-11  # by which two programs may differ on one row
-_SETS_A_CALL = 64
+_SETS_A_CALL = 64  # they share the cost of a call, and the stack stays small
 
 
 def padded(
@@ -61,7 +61,8 @@ def _are_separable(
     uneven = np.sin(1.0 + np.arange(start.size) ** 2) * np.where(start == 0, 1.0, np.abs(start))
     points = start + np.array(_NUDGES)[:, None] * uneven
     stack = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    return one_by_one(_agree, (*models, points), stack, Route(cpu(), _SETS_A_CALL))
+    agree = one_by_one(_agree, (*models, points), stack, Route(cpu(), _SETS_A_CALL))
+    return np.asarray(agree)
 
 
 def _agree(shared: tuple[Model, Model, Array], problem: Problem) -> Array:
