@@ -5,6 +5,7 @@ standard units at the origin. So its Hessian is well scaled however narrow or sl
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple, Self
 
 import jax
@@ -17,7 +18,9 @@ from jaxmix._methods.vectors.likelihood import log_joint, marginals, posterior, 
 from jaxmix._methods.vectors.table import Table, end_to_end, summed
 from jaxmix._model.arrays import Array, diagonal, dot, join, namespace, softmax
 
-_CERTAIN = 1 - 1e-12  # a row with such a share in one component hides no information
+# In a large model, rows whose two shares multiply to less than this are left out of that pair's
+# hidden information. That moves an error in its fifth digit.
+_CERTAIN, _LARGE = 1e-7, 200
 
 
 @jax.tree_util.register_dataclass
@@ -127,16 +130,31 @@ def _hidden(layout: Layout, terms: _Terms, weights: Array) -> Array:
     xp, (lanes, strips, k, length) = namespace(terms.shares), terms.shares.shape
     shares, slope, weights = map(end_to_end, (terms.shares, terms.slope, weights))
     precision = xp.moveaxis(terms.precision, 1, -1)
-    rows = np.arange(strips * length)
-    if xp is np:
-        rows = np.flatnonzero(((shares.max(1) < _CERTAIN) & (weights > 0)).any(0))
-        shares, slope, weights = (a[..., rows] for a in (shares, slope, weights))
-    precision = precision if precision.shape[-1] == 1 else precision[..., rows // length]
+    precision = precision if precision.shape[-1] == 1 else xp.repeat(precision, length, -1)
+    if xp is np and k * layout.width > _LARGE:
+        each = zip(shares, slope, precision, weights + 0 * shares[:, 0], strict=True)
+        return np.array([_hidden_by_pairs(layout, *lane) for lane in each])
     scores = _scores(layout, slope, precision)
     weighted = scores * (shares * weights[:, None])[:, :, None]
-    shape = lanes, k * layout.width, rows.size
+    shape = lanes, k * layout.width, strips * length
     between = weighted.reshape(shape) @ (scores * shares[:, :, None]).reshape(shape).mT
     return _on_the_diagonal(weighted @ scores.mT) - between
+
+
+def _hidden_by_pairs(
+    layout: Layout, shares: Array, slope: Array, precision: Array, weights: Array
+) -> np.ndarray:
+    """The same for one lane, from the few rows that lie between each two components."""
+    hidden = np.zeros((layout.k, layout.width) * 2)
+    for j, l in itertools.combinations(range(layout.k), 2):  # noqa: E741
+        doubt, pair = shares[j] * shares[l], np.s_[j : l + 1 : l - j]
+        if (rows := np.flatnonzero(doubt > _CERTAIN)).size:
+            own = precision[pair] if precision.shape[-1] == 1 else precision[pair][..., rows]
+            scores = _scores(layout, np.take(slope[pair], rows, -1), own)
+            scores *= np.sqrt(doubt[rows] * weights[rows]) * np.array([[[1]], [[-1]]])
+            flat = scores.reshape(-1, rows.size)
+            hidden[pair, :, pair] += (flat @ flat.T).reshape((2, layout.width) * 2)
+    return hidden.reshape(layout.k * layout.width, -1)
 
 
 def _own_information(layout: Layout, products: Array) -> Array:

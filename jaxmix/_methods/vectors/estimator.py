@@ -1,14 +1,15 @@
 """The maximum-likelihood estimator of a mixture of multivariate normals."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
 import numpy as np
 
+from jaxmix._engine.batch import Stacked, some_of
 from jaxmix._engine.covariance import inverse_information
-from jaxmix._engine.estimator import Estimate, Exchangeable, Replicates, Resampled, static
+from jaxmix._engine.estimator import Estimate, Exchangeable, Group, Replicates, Resampled, static
 from jaxmix._engine.route import Demand, Route
 from jaxmix._methods.base import matching_orders
 from jaxmix._methods.mixture.schedule import Options
@@ -77,6 +78,15 @@ class Multivariate(Resampled[Vectors, Inputs], Exchangeable[Vectors, Inputs]):
 
     def prepare(self, data: Vectors) -> Inputs:
         return inputs.prepare(self.layout, data, bool(self.ridge))
+
+    def prepare_many(self, datasets: Sequence[Any]) -> Iterator[Group]:
+        rest = np.arange(len(datasets))
+        if isinstance(datasets, Stacked):
+            for group in inputs.prepare_plain(self.layout, jax.tree.map(np.asarray, datasets.tree)):
+                rest = np.setdiff1d(rest, group.members)
+                yield group
+        for members, stack in super().prepare_many(some_of(datasets, rest)):
+            yield Group(rest[members], stack)
 
     def trace(self, data: Vectors) -> Inputs:
         return inputs.trace(self.layout, data)

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmix._engine.estimator import Group
 from jaxmix._methods.vectors.layout import Layout
 from jaxmix._methods.vectors.table import Rows, Table, tabulate, trace_table
-from jaxmix._model.arrays import Array, constant, diagonal, dot, join, namespace
+from jaxmix._model.arrays import Array, constant, diagonal, dot, join, namespace, take
 from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.numerics import epsilon
 from jaxmix._model.vectors import Vectors
 
 _ROUNDINGS = 64  # a column whose spread is so few units in its last place is constant
+_COLLINEAR = 30  # times the variance that EM adds to guard against rounding
 _MOST_GAPS = 2**14  # values that are enough to show a column's resolution
 
 
@@ -54,12 +56,29 @@ def prepare(layout: Layout, data: Vectors, has_ridge: bool) -> Inputs:
     used = np.flatnonzero(_weights(data, np))
     if used.size < (least := layout.k + (not has_ridge)):
         raise ValueError(f"the data have {used.size} usable rows; give at least {least}")
-    rows = _merged(data, used[_order(data, used)])
+    rows = _merged(_sorted(_rows_of(data if used.size == len(data.values) else take(data, used))))
     rows, centre, scale = _standardised(layout, rows)
     for lacking, message in () if has_ridge else _shortages(layout, rows, data):
         if lacking:
             raise NoMaximum(message)
     return Inputs(tabulate(layout, rows)[0], centre, scale, _resolution(rows), np.True_)
+
+
+def prepare_plain(layout: Layout, batch: Vectors) -> Iterator[Group]:
+    """Inputs for those stacked data sets that have no gap, fault or repeated row, all at once."""
+    is_plain = np.isfinite(batch.values).all((1, 2)) & (batch.frequencies > 0).all(-1)
+    members = np.flatnonzero(is_plain & ~any_fault(batch.row_faults(layout.k)))
+    _, n, d = batch.values.shape
+    if not (members.size and d == layout.d and n > layout.k >= len(batch.classes or ())):
+        return
+    rows = _sorted(_rows_of(take(batch, members)))
+    is_bad = _repeats(rows).any(-1)
+    rows, centre, scale = _standardised(layout, rows)
+    for lacking, _ in _shortages(layout, rows, batch):
+        is_bad |= lacking
+    inputs = Inputs(tabulate(layout, rows)[0], centre, scale, _resolution(rows), ~is_bad)
+    if not is_bad.all():
+        yield Group(members[~is_bad], take(inputs, ~is_bad) if is_bad.any() else inputs)
 
 
 def trace(layout: Layout, data: Vectors) -> Inputs:
@@ -109,82 +128,93 @@ def _weights(data: Vectors, xp: ModuleType) -> Array:
     return xp.where(xp.logical_or(is_labelled, ~xp.isnan(data.values).all(-1)), weights, 0.0)
 
 
-def _order(data: Vectors, used: np.ndarray) -> np.ndarray:
-    """The order of the rows by their first column, then by their second, and so on."""
-    first = data.values[used, 0]
-    order = np.argsort(first)
-    if (np.diff(first[order]) > 0).all():
-        return order
-    last = [] if data.labels is None else [data.labels[used]]
-    return np.lexsort([*last, *data.values[used].T[::-1]])
+def _rows_of(data: Vectors) -> Rows:
+    is_labelled = data.labels is not None and data.labels.max() >= 0
+    return Rows(data.values.mT, data.frequencies, data.labels if is_labelled else None)
 
 
-def _merged(data: Vectors, order: np.ndarray) -> Rows:
-    """The rows in that order, with equal neighbours as one."""
-    x, weights = np.ascontiguousarray(data.values[order].T), data.frequencies[order]
-    labels = None if data.labels is None or data.labels.max() < 0 else data.labels[order]
-    is_same = ((x[:, 1:] == x[:, :-1]) | (np.isnan(x[:, 1:]) & np.isnan(x[:, :-1]))).all(0)
-    is_same &= labels is None or labels[1:] == labels[:-1]
-    if not is_same.any():
-        return Rows(x, weights, labels)
-    firsts = np.flatnonzero(np.append(True, ~is_same))
-    totals = np.add.reduceat(weights, firsts)
-    return Rows(x[:, firsts], totals, None if labels is None else labels[firsts])
+def _sorted(rows: Rows) -> Rows:
+    """Concrete rows in the order of their first column, then of their second, and so on."""
+    order = np.argsort(rows.x[..., 0, :])
+    if not (np.diff(np.take_along_axis(rows.x[..., 0, :], order, -1)) > 0).all():
+        last = [] if rows.labels is None else [rows.labels]
+        order = np.lexsort([*last, *np.moveaxis(rows.x, -2, 0)[::-1]])
+    order += order.shape[-1] * np.arange(order[..., 0].size).reshape(order[..., :1].shape)
+    x = rows.x.mT.reshape(order.size, -1).take(order, 0)  # whole rows move the quickest
+    weights, labels = jax.tree.map(lambda column: column.ravel()[order], rows[1:])
+    return Rows(np.ascontiguousarray(x.mT), weights, labels)
+
+
+def _repeats(rows: Rows) -> np.ndarray:
+    """Whether each sorted row equals the next."""
+    this, following = rows.x[..., :-1], rows.x[..., 1:]
+    is_same = ((this == following) | (np.isnan(this) & np.isnan(following))).all(-2)
+    return is_same & (rows.labels is None or np.diff(rows.labels) == 0)
+
+
+def _merged(rows: Rows) -> Rows:
+    """One data set's sorted rows, with equal ones as one."""
+    if not (repeats := _repeats(rows)).any():
+        return rows
+    firsts = np.flatnonzero(np.append(True, ~repeats))
+    return take(rows, np.s_[..., firsts])._replace(weights=np.add.reduceat(rows.weights, firsts))
 
 
 def _standardised(layout: Layout, rows: Rows) -> tuple[Rows, Array, Array]:
     """The rows in standard units, with each column's centre and scale; a constant one is zero."""
-    xp, (x, weights, _) = namespace(rows.x), constant(rows)
+    xp, x, weights = namespace(rows.x), constant(rows.x), constant(rows.weights)[..., None, :]
     if xp is jnp or np.isnan(x).any():
         x, weights = xp.nan_to_num(x), weights * (x == x)
-    weights = weights / (weights.sum(-1, keepdims=True) + 1e-300)
+    tiny = xp.finfo(x.dtype).tiny
+    weights = weights / (weights.sum(-1, keepdims=True) + tiny)
     centre = dot(x, weights)
-    x = x - centre[:, None]
-    size = xp.abs(x).max(-1) + xp.finfo(x.dtype).tiny  # keeps the squares within range
-    x /= size[:, None]
+    x = x - centre[..., None]
+    size = xp.maximum(x.max(-1), -x.min(-1)) + tiny  # keeps the squares within range
+    x /= size[..., None]
     scale = size * xp.sqrt(dot(x * weights, x))
     varies = scale > _ROUNDINGS * epsilon() * xp.abs(centre)
+    scale = xp.where(varies, scale, 0.0)
     if layout.covariance == "spherical":  # its columns must keep one unit
-        scale = xp.where(varies, scale, 0.0).max() + 0 * scale
-        scale = xp.where(scale > 0, scale, 1.0)
-    else:
-        scale = xp.where(varies, scale, 1.0)
-    x = rows.x - centre[:, None]
-    x *= (varies / scale)[:, None]
+        scale = scale.max(-1, keepdims=True) + 0 * scale
+    scale = xp.where(scale > 0, scale, 1.0)
+    x = rows.x - centre[..., None]
+    x *= (varies / scale)[..., None]
     return rows._replace(x=x), centre, scale
 
 
 def _shortages(layout: Layout, rows: Rows, data: Vectors) -> Iterator[tuple[Any, str]]:
     """Ways in which standardised rows determine no covariance."""
     xp, x, is_used = namespace(rows.x), rows.x, rows.weights > 0
-    seen = (x == x) & is_used
+    seen, count = (x == x) & is_used[..., None, :], is_used.sum(-1)
     is_empty, is_constant = ~seen.any(-1), ~(seen & (x != 0)).any(-1)
     for a in range(layout.d):
-        yield is_empty[a], f"{data.subject(a)} has no values; remove it"
-        yield is_constant[a], f"{data.subject(a)} is constant; remove it"
-    yield is_used.sum() < layout.k, f"there are fewer distinct rows than the {layout.k} components"
+        yield is_empty[..., a], f"{data.subject(a)} has no values; remove it"
+        yield is_constant[..., a], f"{data.subject(a)} is constant; remove it"
+    yield count < layout.k, f"there are fewer distinct rows than the {layout.k} components"
     if layout.is_diagonal:
         return
     fewer = "use fewer columns, or covariance='diag'"
-    yield is_used.sum() <= layout.d, f"there are no more distinct rows than columns; {fewer}"
-    is_whole = seen.all(0)
-    if xp is jnp or not is_whole.all():
+    yield count <= layout.d, f"there are no more distinct rows than columns; {fewer}"
+    is_whole = seen.all(-2)
+    if xp is jnp or not is_whole.all():  # so there is one data set
         apart = seen.astype(x.dtype) @ seen.T.astype(x.dtype) == 0
         a, b = divmod(int(apart.argmax()), layout.d) if xp is np else (0, 0)
         yield apart.any(), f"no row has both {data.subject(a)} and {data.subject(b)}; {fewer}"
         x = xp.where(is_whole, x, 0.0)
     # What each column adds to those before it, in the complete rows.
-    weights = rows.weights * is_whole / (dot(rows.weights, is_whole) + 1e-30)
-    mean = x @ weights
-    values, axes = xp.linalg.eigh((x * weights) @ x.T - mean * mean[:, None])
-    added = diagonal(xp.linalg.qr(xp.sqrt(xp.maximum(values, 0.0))[:, None] * axes.T, "r")) ** 2
-    is_idle = (added < 100 * epsilon() ** 0.75) & (is_whole.sum() > 2 * layout.d * ~is_whole.all())
+    weights = (rows.weights * is_whole)[..., None, :]
+    weights = weights / (weights.sum(-1, keepdims=True) + 1e-30)
+    mean = x @ weights.mT
+    values, axes = xp.linalg.eigh((x * weights) @ x.mT - mean * mean.mT)
+    added = diagonal(xp.linalg.qr(xp.sqrt(xp.maximum(values, 0.0))[..., None] * axes.mT, "r")) ** 2
+    is_clear = (is_whole.sum(-1) == count) | (is_whole.sum(-1) > 2 * layout.d)
     for a in range(1, layout.d):
-        yield is_idle[a], f"{data.subject(a)} is collinear with the columns before it; remove it"
+        is_idle = is_clear & (added[..., a] < _COLLINEAR * epsilon() ** 0.75)
+        yield is_idle, f"{data.subject(a)} is collinear with the columns before it; remove it"
 
 
 def _resolution(rows: Rows) -> Array:
-    xp, step = namespace(rows.x), -(-rows.weights.size // _MOST_GAPS)
-    gaps = xp.diff(xp.sort(rows.x[:, ::step], -1), axis=-1)
+    xp, step = namespace(rows.x), -(-rows.weights.shape[-1] // _MOST_GAPS)
+    gaps = xp.diff(xp.sort(rows.x[..., ::step], -1), axis=-1)
     logs = xp.log(xp.where(gaps > 0, gaps, 1.0))
     return xp.exp(logs.sum(-1) / xp.maximum((gaps > 0).sum(-1), 1))

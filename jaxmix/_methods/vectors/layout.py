@@ -85,10 +85,17 @@ class Layout:
 
     def features(self, x: Array) -> Array:
         """Those of rows that lie along the last axis, after an axis of columns."""
-        parts = [namespace(x).ones_like(x[..., :1, :]), x, x * x]
+        factors = [(x, x)]
         for a in range(0 if self.is_diagonal else self.d - 1):
-            parts.append(x[..., a, None, :] * x[..., a + 1 :, :])
-        return join(parts, -2)
+            factors.append((x[..., a, None, :], x[..., a + 1 :, :]))
+        if namespace(x) is not np:
+            return join([1 + 0 * x[..., :1, :], x, *(a * b for a, b in factors)], -2)
+        features, start = np.empty((*x.shape[:-2], self.width, x.shape[-1])), 1 + self.d
+        features[..., 0, :], features[..., 1:start, :] = 1.0, x
+        for left, right in factors:  # in place, since a copy would double the time
+            np.multiply(left, right, out=features[..., start : start + right.shape[-2], :])
+            start += right.shape[-2]
+        return features
 
     def named(self, point: Array) -> Params:
         """A point as the blocks of `space`."""

@@ -21,21 +21,25 @@ from jaxmix._model.numerics import epsilon
 
 # How many starts must pass without a gain, for e components beyond the first;
 # benchmarks/vector_search.py measures what they miss.
-_BRIEF, _THOROUGH = 6, (16, 32)  # times e; and a base, with a factor of e²
+_BRIEF, _THOROUGH = 6, (12, 12)  # times e; and a base, with a factor of e²
+_FEW_ROWS = 288  # on so few, starts cost little, and chance makes more peaks
+# By `shares.overlap`: components that are distinct, and those that may be parts of one cluster.
+_DISTINCT, _BLURRED = 0.12, 0.2
 _MOST_STARTS = 600  # fewer beyond six components, where each start is costly
 
 _TOLERANCE = 1e-5  # a rise so small leaves an ascent well within SAME_HEIGHT of its peak
 _UNFINISHED = 0.05  # a rival nearer to the best than this is an ascent to it that was slow
 
 # On a long table, starts climb a sketch first. Heights there are in the sketch's own rows.
-_ROUGH_RISE, _ROUGH_CYCLES = 1e-2, 20
+_ROUGH_RISE, _ROUGH_CYCLES = 0.05, 12
 _SKETCH_NOISE = 20.0  # a peak lower by so much more than chance is lower on all the rows
-_FINISHED = 3  # of a round's peaks, so many at most are climbed to their tops on all the rows
+_FINISHED = 3  # of a round's peaks, so many at most go on from a trial on all the rows
+_FIRST_CYCLES, _LATER_CYCLES = 4, 24  # that they take; a slow first peak will soon be displaced
 
 
 @dataclasses.dataclass
 class Search:
-    """A `schedule.Searcher`, whose x is a flattened point."""
+    """A `schedule.Searcher`, whose x is a flattened point and whose vagueness is its overlap."""
 
     model: Model
     origin: Array  # one normal's fit, repeated for each component
@@ -57,10 +61,14 @@ class Search:
             return 1 + 0 * standing.n_starts
         # Where chance gains more, so do the peaks that owe something to it.
         close = CLOSE + shares.chance_of_shape(self.model.layout) / 2
-        is_clear = standing.is_sound & ~(margin(standing) < close)
+        overlap, size = standing.vagueness, self.model.table.size
+        is_clear = standing.is_sound & ~(margin(standing) < close) & (overlap < _BLURRED)
         patience = xp.where(is_clear, _BRIEF * (k - 1), _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2)
-        most = int(np.ceil(_MOST_STARTS * min(1, (6 / k) ** 2)))
-        return xp.clip(standing.last_gain + patience, FIRST_ROUND + 4, max(most, _BRIEF * k))
+        patience *= 1 + (size <= _FEW_ROWS)
+        most = max(int(np.ceil(_MOST_STARTS * min(1, (6 / k) ** 2))), _BRIEF * k)
+        is_plain = is_clear & (overlap < _DISTINCT) & (standing.n_best == standing.n_starts)
+        count = xp.minimum(standing.last_gain + patience, most)
+        return xp.where(is_plain & (size > _FEW_ROWS), FIRST_ROUND, count)
 
     def round(self, before: Standing, sets: Array, made: Array) -> Standing:
         owner = sets[:, None] + 0 * made
@@ -75,7 +83,11 @@ class Search:
         local = Local(ends.value, none, none[..., None] * none[..., None, :], none)
         peaks = Peak(_flat(ends.point), local, np.inf + 0 * ends.cycles, ends.converged)
         weigh = functools.partial(self._weigh, ends)
-        return schedule.judge(before, made, _flat(starts), peaks, weigh, ends.has_collapsed)[0]
+        after, is_new = schedule.judge(before, made, _flat(starts), peaks, weigh, ends.has_collapsed)
+        jobs = sets, after.best.peak.x.reshape(-1, *self.origin.shape[1:])
+        overlap = functools.partial(self.model.each, shares.overlap, route=Route())
+        is_new &= (self.options.n_init == 0) & ~after.best.evidence.spike
+        return after._replace(vagueness=update(is_new, overlap, jobs, after.vagueness))
 
     def _propose(
         self, model: Model, standing: Standing, sets: Array, owner: Array, made: Array
@@ -106,7 +118,7 @@ class Search:
         noise = stands_for * (_SKETCH_NOISE + shares.chance_of_shape(whole.layout))
         aims = {"tolerance": _ROUGH_RISE * stands_for, "patience": _ROUGH_CYCLES}
         level = np.full((1, 1), -np.inf)
-        if before.is_sound[0]:
+        if np.isfinite(before.summit[0]):
             level = self._ascend(short, em.begin(best, first[:, :1], **aims)).value
         if self.options.has_init and not before.n_starts[0]:
             aims["patience"] = 1  # a given start may rest on rows that the sketch lacks
@@ -117,21 +129,22 @@ class Search:
         is_level = np.abs(height - height[:, None]) < _ROUGH_RISE * stands_for
         twin = (is_level | np.eye(height.size, dtype=bool)).argmax(-1)  # the first at each height
         is_new = (twin == np.arange(twin.size)) & ~(height < height.max() - noise)
-        ends = self._finish(whole, rough.point[0], made[0] & is_new[1:], before)
+        ends = self._finish(whole, rough.point[0], made[0] & is_new[1:], before, noise / stands_for)
         old = em.begin(best[0], first[0, :1], _TOLERANCE)._replace(value=before.summit)
         ends = take(join([old, ends]), twin[1:])
         return starts, take(ends._replace(owner=index + first[0]), None)
 
-    def _finish(self, whole: Model, points: Array, wanted: Array, before: Standing) -> Ascent:
+    def _finish(self, whole: Model, points: Array, wanted: Array, before: Standing, noise: float) -> Ascent:
         """A cycle on all the rows for each wanted point; then the highest go on, one by one."""
         goals = {"record": before.record, "known": before.summit}
+        goals["patience"] = np.where(before.n_starts, _LATER_CYCLES, _FIRST_CYCLES)
         usual = em.begin(points, 0 * wanted, _TOLERANCE, **goals)
         trials = usual._replace(done=~wanted, patience=1 + usual.cycles)
         ends = em.ascend(whole, trials, self.route)
         order = np.argsort(-np.where(ends.has_collapsed, -np.inf, ends.value), stable=True)
         record = before.record
         for i in order[:_FINISHED, None]:
-            if wanted[i] and not ends.has_collapsed[i]:
+            if wanted[i] and not (ends.has_collapsed[i] or ends.value[i] < record - noise):
                 again = take(ends, i)._replace(done=~wanted[i], patience=usual.patience[i])
                 ends = put(ends, i, em.ascend(whole, again._replace(record=record), self.route))
                 if shares.is_ample(whole, 0 * i, ends.point[i]) & ~ends.has_collapsed[i]:

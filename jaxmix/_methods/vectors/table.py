@@ -57,8 +57,11 @@ def end_to_end(array: Array) -> Array:
 
 
 def tabulate(layout: Layout, rows: Rows) -> tuple[Table, np.ndarray]:
-    """The table of one concrete data set, and the place of each row in its `rows`."""
-    n, gaps = rows.weights.size, np.isnan(rows.x)
+    """The table of one concrete data set, and the place of each row in its `rows`.
+
+    If no cell is missing, it may also be a stack of them.
+    """
+    n, gaps = rows.weights.shape[-1], np.isnan(rows.x)
     longest = max(_SHORTEST_STRIP, _IN_CACHE // layout.width)
     if not gaps.any():
         count = -(-n // longest)
@@ -81,7 +84,7 @@ def tabulate(layout: Layout, rows: Rows) -> tuple[Table, np.ndarray]:
     def in_strips(column: np.ndarray) -> np.ndarray:
         whole = np.zeros((*column.shape[:-1], count * length), column.dtype)
         whole[..., slice(n) if seen is None else places] = column
-        return np.moveaxis(whole.reshape(*column.shape[:-1], count, length), -2, 0)
+        return np.moveaxis(whole.reshape(*column.shape[:-1], count, length), -2, rows.x.ndim - 2)
 
     x, weights, labels = jax.tree.map(in_strips, rows)
     return Table(x, weights, labels, seen), places
