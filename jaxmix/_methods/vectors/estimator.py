@@ -26,6 +26,7 @@ from jaxmix._model.status import Status
 from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
 
 _STEPS = 300  # of EM, in a usual search
+_MANY_SETS, _FEW_FEATURES = 200, 15
 _ONE_NORMAL = 1e-3  # the rise at which its fit is good enough to start from, and to compare with
 
 _SIMPLER = "fewer components, or a simpler type of covariance"
@@ -100,8 +101,10 @@ class Multivariate(Resampled[Vectors, Inputs], Exchangeable[Vectors, Inputs]):
 
     def solve_many(self, inputs: Inputs, demand: Demand) -> Estimate:
         route = demand.route(_STEPS * inputs.table.size * self.layout.k)
-        # EM is matrix products, which NumPy does on a CPU as quickly as a compiled program would.
-        return self._solve(inputs, route if route.is_wide or demand.insists else Route())
+        # On a CPU, compiling pays only for many small sets; larger ones are all matrix products.
+        pays = len(inputs.valid) >= _MANY_SETS and self.layout.width <= _FEW_FEATURES
+        pays &= inputs.table.x.shape[1] == 1
+        return self._solve(inputs, route if pays or route.is_wide or demand.insists else Route())
 
     def advice(self, status: Status) -> str:
         return _ADVICE.get(status, status.message)
@@ -161,7 +164,7 @@ class Multivariate(Resampled[Vectors, Inputs], Exchangeable[Vectors, Inputs]):
         layout, (shift, unit) = self.layout, inputs.units(self.layout)
         model = Model(inputs.table, layout, self.ridge)
         frozen, this = constant((model, self))
-        origin, alone = _one_normal(frozen, route)
+        origin, alone = _one_normal(frozen)
         options = Options({"point": this.init.ravel()}, this.n_init, this.seed, "newton")
         is_long = namespace(origin) is np and sketch.is_long(frozen)
         init = (this.init - shift) / unit
@@ -169,13 +172,13 @@ class Multivariate(Resampled[Vectors, Inputs], Exchangeable[Vectors, Inputs]):
         return verdict.conclude(model, inputs, standing, alone, self.ordered, route)
 
 
-def _one_normal(model: Model, route: Route) -> tuple[Array, Array]:
+def _one_normal(model: Model) -> tuple[Array, Array]:
     """One component's fit, as a point of k equal components; and its log-likelihood."""
     layout, table, xp = model.layout, model.table._replace(labels=None), namespace(model.table.x)
     one, sets = Model(table, dataclasses.replace(layout, k=1), model.ridge), len(table.x)
     first = layout.pack(np.ones(1), np.zeros((1, layout.d)), np.eye(layout.d)[None])
     points = xp.zeros((sets, 1, layout.width)) + xp.asarray(first)
     goals = {"patience": 1} if table.seen is None else {}
-    end = em.ascend(one, em.begin(points, np.arange(sets), _ONE_NORMAL, **goals), route)
+    end = em.ascend(one, em.begin(points, np.arange(sets), _ONE_NORMAL, **goals), Route())
     share = xp.where(np.arange(layout.width) == 0, 1 / layout.k, 1.0)
     return xp.repeat(end.point * share, layout.k, 1), end.value

@@ -86,7 +86,7 @@ class Search:
         after, is_new = schedule.judge(before, made, _flat(starts), peaks, weigh, ends.has_collapsed)
         jobs = sets, after.best.peak.x.reshape(-1, *self.origin.shape[1:])
         overlap = functools.partial(self.model.each, shares.overlap, route=Route())
-        is_new &= (self.options.n_init == 0) & ~after.best.evidence.spike
+        is_new &= (self.options.n_init != 1) & ~after.best.evidence.spike
         return after._replace(vagueness=update(is_new, overlap, jobs, after.vagueness))
 
     def _propose(
@@ -98,7 +98,8 @@ class Search:
         init = select(index == 0, self.init[sets], np.nan + base)
         jobs = owner, index - (options.has_init & (index > 0)), init, options.seed + 0 * index, base
         wanted, jobs, base = in_a_list((made, jobs, base))
-        found = update(wanted, lambda jobs: model.each(make_starts, jobs, self.route), jobs, base)
+        route = self.route if self.route.is_wide else Route()  # a CPU would gain little
+        found = update(wanted, lambda jobs: model.each(make_starts, jobs, route), jobs, base)
         return in_a_table(found, made.shape)
 
     def _ascend(self, model: Model, ascents: Ascent) -> Ascent:
@@ -111,7 +112,9 @@ class Search:
         key = int(index), float(before.summit[0])
         if key not in self._sketches:
             point = best[0, 0] if np.isfinite(key[1]) else self.origin[index]
-            self._sketches = {key: dataclasses.replace(whole, table=sketch.about(whole, point))}
+            # A component that is blurred into another may be wanted for a small group.
+            table = sketch.about(whole, point, bool(_DISTINCT < before.vagueness[0] < np.inf))
+            self._sketches = {key: dataclasses.replace(whole, table=table)}
         short = self._sketches[key]
         starts = self._propose(short, before, index + first, first, made)
         stands_for = float(whole.table.n_obs[0]) / sketch.size_of_sketch(whole.layout)

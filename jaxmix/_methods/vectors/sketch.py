@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from jaxmix._methods.mixture.chance import thinning
+from jaxmix._methods.mixture.chance import key_of, thinning
+from jaxmix._methods.vectors.crowds import surprise
 from jaxmix._methods.vectors.em import Model
 from jaxmix._methods.vectors.layout import Layout
-from jaxmix._methods.vectors.likelihood import memberships
+from jaxmix._methods.vectors.likelihood import completed, memberships
+from jaxmix._methods.vectors.starts import whitener_of
 from jaxmix._methods.vectors.table import Table, tabulate
 from jaxmix._model.arrays import Array, take
 
 _FEWEST_ROWS = 2048
+_SCANS, _CROWDS, _CROWD_ROWS = 2, 3, 40  # sets of grids; crowds that are kept, and the rows of each
 _ROWS_PER_MEAN = 24  # for each component and column; on fewer, a covariance is mostly noise
 
 
@@ -23,9 +26,11 @@ def is_long(model: Model) -> bool:
     return int(np.count_nonzero(model.table.weights[0])) > 2 * size_of_sketch(model.layout)
 
 
-def about(model: Model, point: Array) -> Table:
+def about(model: Model, point: Array, with_crowds: bool) -> Table:
     """Evenly spaced rows of one data set, with those that a point describes worst."""
     table, each = model.table, memberships(model.layout, point[None], model.table)[0][0]
+    if with_crowds:
+        each[_crowded(model, point[None], each)] = -np.inf
     kept, weights = thinning(table.weights.ravel(), size_of_sketch(model.layout), each)
     strip, row = np.divmod(kept, table.weights.shape[-1])
     one_each = Table(
@@ -35,3 +40,18 @@ def about(model: Model, point: Array) -> Table:
         None if table.seen is None else table.seen[:, strip],
     )
     return take(tabulate(model.layout, take(one_each.rows, 0))[0], None)
+
+
+def _crowded(model: Model, point: Array, each: Array) -> np.ndarray:
+    """The rows in and about the most surprising crowds."""
+    weight, _, covariance = model.layout.unpack(point)
+    whitener = whitener_of((weight[..., None, None] * covariance).sum(1))
+    x, weights = completed(model.layout, point, model.table), model.table.weights.reshape(1, -1)
+    keys = key_of(np.arange(_SCANS), np.array(0))[:, None]
+    odds = np.max([surprise(x, weights, each[None], whitener, key)[0] for key in keys], 0)
+    y, found = (whitener @ x)[0], []
+    for _ in range(_CROWDS):
+        distance = np.where(weights[0] > 0, ((y - y[:, [odds.argmax()]]) ** 2).sum(0), np.inf)
+        found.append(np.argpartition(distance, _CROWD_ROWS)[:_CROWD_ROWS])
+        odds[found[-1]] = 0
+    return np.concatenate(found)

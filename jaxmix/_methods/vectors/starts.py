@@ -2,7 +2,7 @@
 
 A start is a share of every row for every component. *Fresh* starts are k-means in one of several
 metrics. The others *move* the least useful components of the best fit so far: into half of
-another, or onto rows that the fit misses. Arrays have a first axis of lanes.
+another, onto stray rows, or onto a crowd. Arrays have a first axis of lanes.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from jaxmix._methods.evidence import log_rest
 from jaxmix._methods.mixture.chance import key_of, random_rows, uniforms
 from jaxmix._methods.mixture.starts import quasi_random
+from jaxmix._methods.vectors.crowds import surprise
 from jaxmix._methods.vectors.em import Model, constrained
 from jaxmix._methods.vectors.likelihood import completed, inverse_root, memberships
 from jaxmix._model.arrays import Array, diagonal, dot, join, namespace, select, update
@@ -22,8 +23,8 @@ from jaxmix._model.numerics import epsilon
 _COLUMNS, _WHOLE, _ODD, _WITHIN = range(4)
 _FIRST_METRICS = _COLUMNS, _ODD, _COLUMNS, _WHOLE
 FIRST_ROUND = len(_FIRST_METRICS)
-_FRESH, _SPLIT, _CLUMP = range(3)
-_TURNS = _SPLIT, _CLUMP, _SPLIT, _CLUMP, _FRESH
+_FRESH, _SPLIT, _STRAY, _CROWD = range(4)
+_TURNS = _SPLIT, _CROWD, _STRAY, _SPLIT, _FRESH, _STRAY
 _TRIALS, _LLOYD_STEPS = 4, 3  # rows that are tried for each centre, and steps that refine them all
 
 
@@ -57,13 +58,14 @@ def make_starts(model: Model, number: Array, init: Array, seed: Array, base: Arr
     metric = xp.where(is_first, metric, xp.floor(4 * u[:, 0]).astype(int))
     shares = xp.ones((lanes, layout.k, weights.shape[-1]), base.dtype)
     if layout.k > 1:
-        blank = shares[:, 0], shares
-        seen = update((~is_first).any() | is_first & False, lambda _: _at(model, base), base, blank)
+        is_first_round = xp is np and is_first.all()  # which owes nothing to the base
+        seen = (shares[:, 0], shares) if is_first_round else memberships(layout, base, model.table)
         within = (weight[..., None, None] * covariance).sum(1)
         start = _Start(x, weights, *seen, within, anchors, metric, key_of(number, seed), u[:, 1:])
         shares = update(turn == _FRESH, _fresh, start, shares)
         shares = update(turn == _SPLIT, _split, start, shares)
-        shares = update(turn == _CLUMP, _clump, start, shares)
+        shares = update(turn == _STRAY, _stray, start, shares)
+        shares = update(turn == _CROWD, _crowd, start, shares)
     if labels is not None:
         shares = xp.where(rows.labels[:, None] < 0, shares, labels)
 
@@ -83,10 +85,6 @@ def moments(x: Array, weights: Array) -> tuple[Array, Array, Array]:
     return count, mean, (residuals * weights[:, :, None]) @ residuals.mT / count[..., None, None]
 
 
-def _at(model: Model, base: Array) -> tuple[Array, Array]:
-    return memberships(model.layout, base, model.table)
-
-
 def _fresh(start: _Start) -> Array:
     return _clusters(start, start.weights, start.anchors)
 
@@ -96,7 +94,7 @@ def _split(start: _Start) -> Array:
     moved, others = _without_one(start)
     xp, weights = namespace(others), others * start.weights[:, None]
     count, mean, covariance = moments(start.x, weights)
-    whitener = _whitener(start.within)[:, None]
+    whitener = whitener_of(start.within)[:, None]
     longest = xp.linalg.eigh(whitener @ covariance @ whitener.mT)[1][..., -1:].mT @ whitener
     along = longest[:, :, 0] @ start.x - dot(longest[:, :, 0], mean)[..., None]
     along /= xp.sqrt(dot(along**2, weights) / count + 1e-30)[..., None]
@@ -110,19 +108,32 @@ def _split(start: _Start) -> Array:
     return others + taken * (moved.astype(taken.dtype) - parent)[..., None]
 
 
-def _clump(start: _Start) -> Array:
+def _stray(start: _Start) -> Array:
     """One component takes the neighbours of a row, most often of one that the fit misses."""
+    xp, is_real = namespace(start.x), start.weights > 0
+    order = xp.argsort(xp.where(is_real, start.each, np.inf), axis=-1)
+    rank = 2 + np.arange(is_real.shape[-1], dtype=start.x.dtype)
+    chances = xp.take_along_axis(is_real, order, -1) * rank ** -xp.floor(3 * start.u[:, 1:2])
+    row = xp.take_along_axis(order, random_rows(chances, start.u[:, 2:3]), -1)
+    whitener = select(start.metric == _COLUMNS, _by_column(start.within), whitener_of(start.within))
+    return _around(start, row, whitener, start.u[:, 3:] ** 2)
+
+
+def _crowd(start: _Start) -> Array:
+    """One component takes the rows that crowd most surprisingly."""
+    whitener = whitener_of(start.within)
+    odds = surprise(start.x, start.weights, start.each, whitener, start.key)
+    return _around(start, odds.argmax(-1)[:, None], whitener, 0.0)
+
+
+def _around(start: _Start, row: Array, whitener: Array, reach: Array | float) -> Array:
+    """One component takes a row's neighbours: the fewest that have a shape, or up to its share."""
     xp, (_, d, n), is_real = namespace(start.x), start.x.shape, start.weights > 0
     moved, others = _without_one(start)
-    order = xp.argsort(xp.where(is_real, start.each, np.inf), axis=-1)
-    rank = 2 + np.arange(n, dtype=start.x.dtype)
-    chances = xp.take_along_axis(is_real, order, -1) * rank ** -xp.floor(3 * start.u[:, 1:2])
-    seed = xp.take_along_axis(order, random_rows(chances, start.u[:, 2:3]), -1)[:, None]
-    whitener = select(start.metric == _COLUMNS, _by_column(start.within), _whitener(start.within))
-    apart = whitener @ (start.x - xp.take_along_axis(start.x, seed, -1))
+    apart = whitener @ (start.x - xp.take_along_axis(start.x, row[:, None], -1))
     distance = xp.where(is_real, (apart**2).sum(1), np.inf)
-    fewest, most = d + 2, is_real.sum(-1, keepdims=True) / moved.shape[1]
-    size = xp.minimum(fewest * (most / fewest) ** start.u[:, 3:] ** 2, most).astype(int)
+    fewest, most = d + 3, is_real.sum(-1, keepdims=True) / moved.shape[1]
+    size = xp.minimum(fewest * (most / fewest) ** reach, most).astype(int)
     radius = xp.take_along_axis(xp.sort(distance, -1), size.clip(0, n - 1), -1)
     taken = 0.99 * (distance <= radius)[:, None].astype(others.dtype)
     return xp.where(moved[..., None], taken, others * (1 - taken))
@@ -178,7 +189,7 @@ def _metric(start: _Start, weights: Array) -> Array:
     """A matrix that takes the rows to where plain distance is the start's own metric."""
     xp, d = namespace(weights), start.x.shape[1]
     count, mean, covariance = (a[:, 0] for a in moments(start.x, weights[:, None]))
-    whitener = _whitener(select(start.metric == _WITHIN, start.within, covariance))
+    whitener = whitener_of(select(start.metric == _WITHIN, start.within, covariance))
     plain = select(start.metric == _COLUMNS, _by_column(covariance), whitener)
 
     def odd(lanes: tuple[Array, ...]) -> Array:
@@ -193,7 +204,7 @@ def _metric(start: _Start, weights: Array) -> Array:
     return update(start.metric == _ODD, odd, lanes, xp.pad(plain, ((0, 0), (0, 1), (0, 0))))
 
 
-def _whitener(covariance: Array) -> Array:
+def whitener_of(covariance: Array) -> Array:
     """One that exists even for rows that lie in a plane."""
     ridge = epsilon() ** 0.6 * (diagonal(covariance) + 1e-6)[..., None]
     return inverse_root(covariance + ridge * np.eye(covariance.shape[-1], dtype=ridge.dtype))
