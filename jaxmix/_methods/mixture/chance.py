@@ -27,6 +27,12 @@ def random_rows(chances: Array, u: Array) -> Array:
     return (total[:, None, :-1] < (u * total[:, -1:])[..., None]).sum(-1)
 
 
+def with_small_groups(each: Array, shares: Array, size: int) -> np.ndarray:
+    """The rows' log-likelihoods, lowered so that a sketch keeps small components whole."""
+    is_small = shares.sum(-1) < size / _WORST / 2
+    return np.where(shares[is_small].sum(0) > 0.5, -np.inf, each)
+
+
 def thinning(weights: np.ndarray, size: int, each: np.ndarray | None) -> tuple[Array, Array]:
     """Up to `size` rows that stand for all, and their weights.
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxmix._engine.batch import Stacked
-from jaxmix._methods.mixture.chance import thinning
+from jaxmix._methods.mixture.chance import thinning, with_small_groups
 from jaxmix._methods.mixture.curvature import log_sum_and_shares
 from jaxmix._methods.mixture.likelihood import BLOCK
 from jaxmix._methods.regression.layout import Layout
@@ -46,8 +46,9 @@ def _each(model: Model, rows: Rows, x: Array) -> np.ndarray:
     flat, found = model.chart.coefficients(x), []
     for start in range(0, rows.lower.shape[-1], _AT_ONCE):
         part = take(rows, np.s_[..., start : start + _AT_ONCE])
-        found.append(log_sum_and_shares(log_joint(model.layout, flat, part, model.reach))[0][0])
-    return np.concatenate(found)
+        found.append(log_sum_and_shares(log_joint(model.layout, flat, part, model.reach)))
+    each, shares = take(join(found, -1), 0)
+    return with_small_groups(each, shares * (rows.weights > 0), size_of_sketch(model.layout))
 
 
 def _thinned(rows: Rows, size: int, each: np.ndarray | None) -> Rows:

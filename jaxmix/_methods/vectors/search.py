@@ -21,7 +21,7 @@ from jaxmix._model.numerics import epsilon
 
 # How many starts must pass without a gain, for e components beyond the first;
 # benchmarks/vector_search.py measures what they miss.
-_BRIEF, _THOROUGH = 6, (12, 12)  # times e; and a base, with a factor of e²
+_BRIEF, _THOROUGH = (3, 5), (12, 12)  # a base, with a factor of e; and with a factor of e²
 _FEW_ROWS = 288  # on so few, starts cost little, and chance makes more peaks
 # By `shares.overlap`: components that are distinct, and those that may be parts of one cluster.
 _DISTINCT, _BLURRED = 0.12, 0.2
@@ -63,10 +63,12 @@ class Search:
         close = CLOSE + shares.chance_of_shape(self.model.layout) / 2
         overlap, size = standing.vagueness, self.model.table.size
         is_clear = standing.is_sound & ~(margin(standing) < close) & (overlap < _BLURRED)
-        patience = xp.where(is_clear, _BRIEF * (k - 1), _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2)
+        brief = _BRIEF[0] + _BRIEF[1] * (k - 1)
+        patience = xp.where(is_clear, brief, _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2)
         patience *= 1 + (size <= _FEW_ROWS)
-        most = max(int(np.ceil(_MOST_STARTS * min(1, (6 / k) ** 2))), _BRIEF * k)
+        most = max(int(np.ceil(_MOST_STARTS * min(1, (6 / k) ** 2))), 2 * brief)
         is_plain = is_clear & (overlap < _DISTINCT) & (standing.n_best == standing.n_starts)
+        is_plain &= xp.isinf(standing.best.evidence.gain).all(-1)  # so no component is small
         count = xp.minimum(standing.last_gain + patience, most)
         return xp.where(is_plain & (size > _FEW_ROWS), FIRST_ROUND, count)
 
@@ -117,14 +119,15 @@ class Search:
             self._sketches = {key: dataclasses.replace(whole, table=table)}
         short = self._sketches[key]
         starts = self._propose(short, before, index + first, first, made)
+        if self.options.has_init and not before.n_starts[0]:  # it may rest on rows that are not there
+            ends = self._ascend(whole, em.begin(starts, first, _TOLERANCE, done=~made))
+            return starts, ends._replace(owner=index + first)
         stands_for = float(whole.table.n_obs[0]) / sketch.size_of_sketch(whole.layout)
         noise = stands_for * (_SKETCH_NOISE + shares.chance_of_shape(whole.layout))
         aims = {"tolerance": _ROUGH_RISE * stands_for, "patience": _ROUGH_CYCLES}
         level = np.full((1, 1), -np.inf)
         if np.isfinite(before.summit[0]):
             level = self._ascend(short, em.begin(best, first[:, :1], **aims)).value
-        if self.options.has_init and not before.n_starts[0]:
-            aims["patience"] = 1  # a given start may rest on rows that the sketch lacks
         rough = em.begin(starts, first, done=~made, record=level - noise, **aims)
         rough = self._ascend(short, rough)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmix._methods.mixture.chance import key_of, thinning
+from jaxmix._methods.mixture.chance import key_of, thinning, with_small_groups
 from jaxmix._methods.vectors.crowds import surprise
 from jaxmix._methods.vectors.em import Model
 from jaxmix._methods.vectors.layout import Layout
@@ -28,10 +28,12 @@ def is_long(model: Model) -> bool:
 
 def about(model: Model, point: Array, with_crowds: bool) -> Table:
     """Evenly spaced rows of one data set, with those that a point describes worst."""
-    table, each = model.table, memberships(model.layout, point[None], model.table)[0][0]
+    table, size = model.table, size_of_sketch(model.layout)
+    each, shares = take(memberships(model.layout, point[None], table), 0)
+    merit = with_small_groups(each, shares * (table.weights.ravel() > 0), size)
     if with_crowds:
-        each[_crowded(model, point[None], each)] = -np.inf
-    kept, weights = thinning(table.weights.ravel(), size_of_sketch(model.layout), each)
+        merit[_crowded(model, point[None], each)] = -np.inf
+    kept, weights = thinning(table.weights.ravel(), size, merit)
     strip, row = np.divmod(kept, table.weights.shape[-1])
     one_each = Table(
         table.x[:, strip, :, row].swapaxes(0, 1)[..., None],

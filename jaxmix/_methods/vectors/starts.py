@@ -2,7 +2,7 @@
 
 A start is a share of every row for every component. *Fresh* starts are k-means in one of several
 metrics. The others *move* the least useful components of the best fit so far: into half of
-another, onto stray rows, or onto a crowd. Arrays have a first axis of lanes.
+another, onto stray rows or a crowd, or into its own core. Arrays have a first axis of lanes.
 """
 
 from typing import NamedTuple
@@ -23,8 +23,9 @@ from jaxmix._model.numerics import epsilon
 _COLUMNS, _WHOLE, _ODD, _WITHIN = range(4)
 _FIRST_METRICS = _COLUMNS, _ODD, _COLUMNS, _WHOLE
 FIRST_ROUND = len(_FIRST_METRICS)
-_FRESH, _SPLIT, _STRAY, _CROWD = range(4)
-_TURNS = _SPLIT, _CROWD, _STRAY, _SPLIT, _FRESH, _STRAY
+_FRESH, _SPLIT, _STRAY, _CROWD, _CORE = range(5)
+_TURNS = _SPLIT, _CROWD, _CORE, _STRAY, _SPLIT, _FRESH, _STRAY
+_LEAST_SIZE = 1e-3  # of the usual variance, so that no cluster starts as a spike
 _TRIALS, _LLOYD_STEPS = 4, 3  # rows that are tried for each centre, and steps that refine them all
 
 
@@ -62,18 +63,18 @@ def make_starts(model: Model, number: Array, init: Array, seed: Array, base: Arr
         seen = (shares[:, 0], shares) if is_first_round else memberships(layout, base, model.table)
         within = (weight[..., None, None] * covariance).sum(1)
         start = _Start(x, weights, *seen, within, anchors, metric, key_of(number, seed), u[:, 1:])
-        shares = update(turn == _FRESH, _fresh, start, shares)
-        shares = update(turn == _SPLIT, _split, start, shares)
-        shares = update(turn == _STRAY, _stray, start, shares)
-        shares = update(turn == _CROWD, _crowd, start, shares)
+        for place, make in enumerate((_fresh, _split, _stray, _crowd, _core)):
+            shares = update(turn == place, make, start, shares)
     if labels is not None:
         shares = xp.where(rows.labels[:, None] < 0, shares, labels)
 
     count, mean, covariance = moments(x, (shares + 1e-14) * weights[:, None])
     weight = count / count.sum(-1, keepdims=True)
-    # One more row with the usual covariance keeps a small cluster from starting as a spike.
+    # The shape of a few rows is mostly chance, so d more rows lend the usual one, at their size.
     usual, n = (weight[..., None, None] * covariance).sum(1)[:, None], count[..., None, None]
-    point = layout.pack(weight, mean, (n * covariance + usual) / (n + 1))
+    whitener = whitener_of(usual)
+    size = diagonal(whitener @ covariance @ whitener.mT).sum(-1)[..., None, None] + _LEAST_SIZE
+    point = layout.pack(weight, mean, (n * covariance + size * usual) / (n + layout.d))
     return constrained(model, xp.where(xp.isnan(init), point, init))
 
 
@@ -91,7 +92,8 @@ def _fresh(start: _Start) -> Array:
 
 def _split(start: _Start) -> Array:
     """One component takes half of another, most often of the one that looks least normal."""
-    moved, others = _without_one(start)
+    moved = _spare(start)
+    others = _without(start, moved)
     xp, weights = namespace(others), others * start.weights[:, None]
     count, mean, covariance = moments(start.x, weights)
     whitener = whitener_of(start.within)[:, None]
@@ -116,37 +118,51 @@ def _stray(start: _Start) -> Array:
     chances = xp.take_along_axis(is_real, order, -1) * rank ** -xp.floor(3 * start.u[:, 1:2])
     row = xp.take_along_axis(order, random_rows(chances, start.u[:, 2:3]), -1)
     whitener = select(start.metric == _COLUMNS, _by_column(start.within), whitener_of(start.within))
-    return _around(start, row, whitener, start.u[:, 3:] ** 2)
+    return _around(start, _spare(start), row, whitener, start.u[:, 3:] ** 2)
 
 
 def _crowd(start: _Start) -> Array:
     """One component takes the rows that crowd most surprisingly."""
     whitener = whitener_of(start.within)
     odds = surprise(start.x, start.weights, start.each, whitener, start.key)
-    return _around(start, odds.argmax(-1)[:, None], whitener, 0.0)
+    return _around(start, _spare(start), odds.argmax(-1)[:, None], whitener, 0.0)
 
 
-def _around(start: _Start, row: Array, whitener: Array, reach: Array | float) -> Array:
-    """One component takes a row's neighbours: the fewest that have a shape, or up to its share."""
+def _core(start: _Start) -> Array:
+    """The smallest component keeps its middle, since a few far rows may be holding it open."""
+    xp, counts = namespace(start.x), start.shares * start.weights[:, None]
+    moved = _by_rank(counts.sum(-1), 0 * start.u[:, 0], 1)
+    own, whitener = (counts * moved[..., None]).sum(1), whitener_of(start.within)
+    centre = dot(start.x, own[:, None]) / (own.sum(-1, keepdims=True) + 1e-30)
+    distance = ((whitener @ (start.x - centre[..., None])) ** 2).sum(1)
+    row = xp.where(start.weights > 0, distance, np.inf).argmin(-1)[:, None]
+    return _around(start, moved, row, whitener, 0.0)
+
+
+def _around(start: _Start, moved: Array, row: Array, whitener: Array, reach: Array | float) -> Array:
+    """A component takes a row's neighbours: the fewest that have a shape, or up to its share."""
     xp, (_, d, n), is_real = namespace(start.x), start.x.shape, start.weights > 0
-    moved, others = _without_one(start)
     apart = whitener @ (start.x - xp.take_along_axis(start.x, row[:, None], -1))
     distance = xp.where(is_real, (apart**2).sum(1), np.inf)
     fewest, most = d + 3, is_real.sum(-1, keepdims=True) / moved.shape[1]
     size = xp.minimum(fewest * (most / fewest) ** reach, most).astype(int)
     radius = xp.take_along_axis(xp.sort(distance, -1), size.clip(0, n - 1), -1)
-    taken = 0.99 * (distance <= radius)[:, None].astype(others.dtype)
-    return xp.where(moved[..., None], taken, others * (1 - taken))
+    taken = (distance <= radius)[:, None].astype(distance.dtype)
+    return xp.where(moved[..., None], taken, _without(start, moved) * (1 - taken))
 
 
-def _without_one(start: _Start) -> tuple[Array, Array]:
-    """A component to move, most often one that adds little; and the shares of the others."""
-    xp, weights = namespace(start.shares), start.weights[:, None]
+def _spare(start: _Start) -> Array:
+    """A mask of the component to move, which is most often one that adds little."""
+    weights = start.weights[:, None]
     weight = (dot(start.shares, weights) / weights.sum(-1))[..., None]
     gain = dot(log_rest(weight) - log_rest(start.shares), weights)
-    moved = _by_rank(gain, start.u[:, 0], gain.shape[1])
-    others = xp.where(moved[..., None], 0.0, start.shares + 1e-30)
-    return moved, others / others.sum(1, keepdims=True)
+    return _by_rank(gain, start.u[:, 0], gain.shape[1])
+
+
+def _without(start: _Start, moved: Array) -> Array:
+    """The shares once the others have taken a component's rows."""
+    others = namespace(moved).where(moved[..., None], 0.0, start.shares + 1e-30)
+    return others / others.sum(1, keepdims=True)
 
 
 def _by_rank(cost: Array, u: Array, among: int) -> Array:
