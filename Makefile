@@ -28,6 +28,7 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/waits.py
 	$(BIN)/python benchmarks/regression_speed.py
+	$(BIN)/python benchmarks/vector_speed.py
 
 # The environment, with one set of extras.
 $(VENV)/%.installed: pyproject.toml

@@ -170,9 +170,13 @@ def simulate(design, n, args):
 
 def covered(limits, truth):
     """The share of one fit's intervals that hold the truth."""
-    hits = {key: (limits[key][..., 0] <= t) & (t <= limits[key][..., 1]) for key, t in truth.items()}
+    hits = {
+        key: (limits[key][..., 0] <= t) & (t <= limits[key][..., 1]) for key, t in truth.items()
+    }
     # The first logit is the reference, and is right by definition.
-    return np.concatenate([hit.ravel()[int("weight:" in key) :] for key, hit in hits.items()]).mean()
+    return np.concatenate(
+        [hit.ravel()[int("weight:" in key) :] for key, hit in hits.items()]
+    ).mean()
 
 
 def coverage(designs, args):

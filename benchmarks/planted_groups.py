@@ -108,7 +108,9 @@ def fit_all(name, data, k):
         fits = jm.fit_many(family_of(name), data, k)
         return fits.converged, fits.loglik, fits.status
     predictors = [{REGRESSIONS[name]: list(one.covariates)} for one in data]
-    fits = [jm.fit(family_of(name), d, k, predictors=p) for d, p in zip(data, predictors, strict=True)]
+    fits = [
+        jm.fit(family_of(name), d, k, predictors=p) for d, p in zip(data, predictors, strict=True)
+    ]
     return map(np.array, zip(*((f.converged, f.loglik, f.status) for f in fits), strict=True))
 
 
@@ -131,7 +133,9 @@ def mclust(data, k):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=40, help="for each family, k and n; half if tilted")
+    parser.add_argument(
+        "--cases", type=int, default=40, help="for each family, k and n; half if tilted"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-peers", action="store_true", help="skip scikit-learn and mclust")
     parser.add_argument("families", nargs="*", default=[*FAMILIES, *REGRESSIONS])

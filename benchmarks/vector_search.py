@@ -35,7 +35,9 @@ def model(weight, d, gap, rng, widths=1.0, slant=1.0):
     """Components whose closest two are `gap` apart; `slant` stretches and turns them all alike."""
     k, mean = len(weight), rng.normal(size=(len(weight), d))
     mean *= gap / np.sort(np.linalg.norm(mean - mean[:, None], axis=-1), None)[k]
-    roots = (np.eye(d) + rng.normal(0, 0.35 / np.sqrt(d), (k, d, d))) * np.reshape(widths, (-1, 1, 1))
+    roots = (np.eye(d) + rng.normal(0, 0.35 / np.sqrt(d), (k, d, d))) * np.reshape(
+        widths, (-1, 1, 1)
+    )
     turn = np.linalg.qr(rng.normal(size=(d, d)))[0] * slant ** np.linspace(0, 1, d)
     covariance = turn @ roots @ roots.mT @ turn.T
     return {"weight": np.asarray(weight), "mean": mean @ turn.T, "covariance": covariance}
@@ -47,13 +49,20 @@ def hard(cases, rng):
     hits = collections.defaultdict(list)
     for k, slant, _ in itertools.product((2, 3, 4), (1, 100), range(cases)):
         d, n = rng.choice([2, 3, 5, 8]), rng.choice([200, 400, 800])
-        truth = model(rng.dirichlet(np.full(k, 5)), d, rng.uniform(2, 5), rng, rng.uniform(0.5, 1.2, k), slant)
+        truth = model(
+            rng.dirichlet(np.full(k, 5)), d, rng.uniform(2, 5), rng, rng.uniform(0.5, 1.2, k), slant
+        )
         x = draw(truth, rng.multinomial(n, truth["weight"]), rng)
         peers = [
             GaussianMixture(k, tol=1e-8, max_iter=500, random_state=0).fit(x),
-            *(GaussianMixture(k, init_params="random_from_data", random_state=i).fit(x) for i in range(PEER_STARTS)),
+            *(
+                GaussianMixture(k, init_params="random_from_data", random_state=i).fit(x)
+                for i in range(PEER_STARTS)
+            ),
         ]
-        inits = [truth] + [dict(zip(truth, (p.weights_, p.means_, p.covariances_), strict=True)) for p in peers]
+        inits = [truth] + [
+            dict(zip(truth, (p.weights_, p.means_, p.covariances_), strict=True)) for p in peers
+        ]
         fit, others = jm.fit(FULL, x, k), [jm.fit(FULL, x, k, n_init=LONG_SEARCH, seed=1)]
         others += [jm.fit(FULL, x, k, init=init, n_init=1) for init in inits]
         # A higher peak that the rule of evidence would discount is no miss, but is counted too.
@@ -100,7 +109,9 @@ def coverage(cases, rng):
         if kind != "full":
             own = truth["covariance"]
             truth["covariance"] = own[[0] * k] if kind == "tied" else own * np.eye(d)
-        sets = np.array([draw(truth, rng.multinomial(n, truth["weight"]), rng) for _ in range(30 * cases)])
+        sets = np.array(
+            [draw(truth, rng.multinomial(n, truth["weight"]), rng) for _ in range(30 * cases)]
+        )
         sets[rng.random(sets.shape) < missing] = np.nan
         fits = jm.fit_many(jm.MultivariateNormal(kind), jm.Sample.vectors(sets, incomplete=True), k)
         limits, cells = fits.confint(), []

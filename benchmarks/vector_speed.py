@@ -25,7 +25,8 @@ shape <- as.integer(args[3:5])
 all <- array(readBin(args[1], "double", prod(shape)), shape)
 set.seed(1)
 seconds <- system.time(loglik <- apply(all, 3, function(columns) {
-  fit <- Mclust(t(columns), as.integer(args[2]), "VVV", control = emControl(tol = 1e-8), verbose = FALSE)
+  tight <- emControl(tol = 1e-8)
+  fit <- Mclust(t(columns), as.integer(args[2]), "VVV", control = tight, verbose = FALSE)
   if (is.null(fit)) NaN else fit$loglik
 }))[["elapsed"]]
 cat(seconds, format(loglik, digits = 15))
@@ -98,7 +99,9 @@ def long():
 def growth():
     [x] = clouds(1, 10**6, 10, 8)
     tenth, whole = (timed(lambda n=n: jm.fit(FULL, x[:n], 8), 1)[1] for n in (10**5, 10**6))
-    report("10^5 to 10^6 rows: time", whole / tenth, 12, f"{tenth:.2f} to {whole:.2f} s", at_most=True)
+    report(
+        "10^5 to 10^6 rows: time", whole / tenth, 12, f"{tenth:.2f} to {whole:.2f} s", at_most=True
+    )
     used = float(new_process(MEMORY.format(sys.path[0])).stdout)
     report("10^6 rows: GiB of the whole process", used, 2, "data included", at_most=True)
 

@@ -31,6 +31,7 @@ from jaxmix._model.slips import SHARES
 from jaxmix._model.status import FitWarning
 from jaxmix._model.vectors import MultivariateNormal
 
+_ABOUT_THE_MODEL = "One component has no|.* (is left out|competes without)"
 _ROLES = ("event", "lower", "upper", "weights", "labels")
 
 
@@ -38,7 +39,9 @@ def run(args: Namespace, table: Table) -> int:
     """Fit and report; returns the exit status."""
     command = {"fit": _fit, "split": _split, "proportions": _proportions, "moments": _moments}
     try:
-        with warnings.catch_warnings(action="ignore"):  # each fit's status is in the report
+        with warnings.catch_warnings(action="ignore", record=True) as early:
+            # Each fit's status is in the report, but warnings about the model are not.
+            warnings.filterwarnings("always", _ABOUT_THE_MODEL, FitWarning)
             outcomes = command[args.command](args, table)
         with warnings.catch_warnings(action="ignore", record=True) as caught:
             warnings.simplefilter("always", FitWarning)
@@ -54,7 +57,7 @@ def run(args: Namespace, table: Table) -> int:
             r"at position (\d+)", lambda m: f"in row {table.rows[int(m[1])]}", str(error)
         )
         raise ValueError(in_options(message)) from None
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in dict.fromkeys(str(warning.message) for warning in [*early, *caught]):
         tell("warning", in_options(message))
     return 0 if all(outcome.fit.converged for outcome in outcomes) else 3
 

@@ -108,11 +108,23 @@ def _settle_columns(args: argparse.Namespace) -> None:
     if len(args.column or ()) < 2 and not (args.covariance or args.incomplete):
         args.column = args.column and args.column[0]
         return
-    others = "event lower truncate_below truncate_above predictors set zero_truncated".split()
+    others = [
+        "event",
+        "lower",
+        "truncate_below",
+        "truncate_above",
+        "predictors",
+        "set",
+        "zero_truncated",
+    ]
     if not args.column or len(set(args.column)) < len(args.column):
         args.refuse("name each column once, as in --column length --column width")
-    if args.family != "normal" or any(getattr(args, name) not in (None, [], False) for name in others):
-        args.refuse("several columns take normal components, with only --weights, --labels and --by")
+    if args.family != "normal" or any(
+        getattr(args, name) not in (None, [], False) for name in others
+    ):
+        args.refuse(
+            "several columns take normal components, with only --weights, --labels and --by"
+        )
     args.covariance = args.covariance or ["full"]
 
 

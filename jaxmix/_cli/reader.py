@@ -54,9 +54,9 @@ class Table:
 def read_table(path: str, kinds: Mapping[str, str], options: Options) -> Table:
     """Read the columns that `kinds` names, each as one of the kinds below.
 
-    "number", "lower" and "upper" give floats, "cell" floats with NaN where missing, and "event" ones
-    and zeros. "feature" gives floats, or names if no cell is a number. "group" gives names, and
-    "label" names or None for unknown.
+    "number", "lower" and "upper" give floats, "cell" floats with NaN where missing, and "event"
+    ones and zeros. "feature" gives floats, or names if no cell is a number. "group" gives names,
+    and "label" names or None for unknown.
     """
     data, names, assumed = files.read_bytes(path), list(kinds), False
     if files.is_workbook(data):

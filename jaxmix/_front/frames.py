@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -86,7 +86,7 @@ def fit_groups(
     by = list(by) if isinstance(by, list | tuple) else [by]
     roles: dict[str, Any] = {"column": column, "event": event, "lower": lower, "upper": upper}
     roles |= {"weights": weights, "labels": labels}
-    samples: Sequence[Any]
+    samples: Sequence[object]
     if isinstance(family, MultivariateNormal):
         roles["truncation"] = truncation
         firsts, samples = read_vector_groups(table, by, roles, dropna, incomplete)
@@ -98,7 +98,7 @@ def fit_groups(
         reading = truncation, dropna, labelling.has_point_mass, covariates
         firsts, samples = read_groups(labelling.family, table, by, roles, *reading)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        fits = list(fit_many(family, samples, n_components, **options))
+        fits = list(fit_many(family, cast(Any, samples), n_components, **options))
 
     def name_of(i: int) -> str:
         return ", ".join(str(to_array(table[name], "group")[firsts[i]]) for name in by)
@@ -180,7 +180,9 @@ def read_vector_groups(
     names = {role: name for role, name in roles.items() if name is not None}
     wanted = names.pop("column", None)
     if not isinstance(wanted, list | tuple) or set(names) - {"weights", "labels"}:
-        raise ValueError("several columns take column=[...], and otherwise only weights= and labels=")
+        raise ValueError(
+            "several columns take column=[...], and otherwise only weights= and labels="
+        )
     cells = _columns(table, [*wanted, *names.values(), *by])
     numeric = [*wanted, *[names.get("weights")] * ("weights" in names)]
     cells |= {name: np.asarray(to_numbers(cells[name], f"{name!r} value")) for name in numeric}

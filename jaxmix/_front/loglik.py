@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.models import Families, as_one, is_plain
+from jaxmix._front.result import Fit
 from jaxmix._methods.mixture.options import check_params, check_ranges
 from jaxmix._methods.regression import likelihood as regression
 from jaxmix._methods.regression.inputs import design_of, row_faults
@@ -21,6 +22,7 @@ from jaxmix._model.arrays import Array, is_traced, namespace, portable, take
 from jaxmix._model.columns import any_fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import has_point_mass, table_loglik
+from jaxmix._model.expressions import expression
 from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.mixed import Mixed
 from jaxmix._model.families.settings import kept, sealed
@@ -38,7 +40,7 @@ def loglik(
     params: Params,
     data: Observations,
     *,
-    predictors: Given | None = None,
+    predictors: Given | Fit | None = None,
     zero_inflated: bool = False,
 ) -> Array:
     """The log-likelihood of a mixture, as a pure function of `params` and `data`.
@@ -50,7 +52,8 @@ def loglik(
         params: Like a fit's. One more weight than components is a cured fraction, or zero
             inflation for a count family.
         data: Values, or a `Sample`.
-        predictors: As in `fit`. They are needed only if keys such as "mean:age" do not tell them.
+        predictors: A fit, whose levels, centres and knots then encode the rows; or as in `fit`.
+            Without them, the columns are read from keys such as "mean:age".
         zero_inflated: The last weight is a mass at zero, even beside a continuous family.
     """
     if not isinstance(params, Mapping) or not params:
@@ -91,15 +94,22 @@ def evaluate_loglik(
 
 
 def _general_loglik(
-    family: Family, k: int, params: Params, sample: Sample, given: Given | None
+    family: Family, k: int, params: Params, sample: Sample, given: Given | Fit | None
 ) -> Array:
     """For a model with predictors, or with mixed families."""
     params = {
         key: to_numbers(value, key).astype(float).reshape(-1) for key, value in params.items()
     }
     layout = Layout(family, k, any(value.size > k for value in params.values()))
-    if given:
+    if isinstance(given, Fit):
+        predictors = getattr(given._estimator, "predictors", Predictors())
+    elif given:
         predictors = Predictors.learn(given, [sample], layout.settings)
+        for factor in (f for f in predictors.factors if expression(f.code).transforms):
+            raise ValueError(
+                f"{factor.code} would learn from these rows, which need not be the fitted ones; "
+                "pass the fit itself as predictors="
+            )
     else:
         predictors = Predictors.from_keys(params, sample, layout.settings)
     layout = with_predictors(layout, predictors)
@@ -122,7 +132,9 @@ def _vector_loglik(params: Params, data: Vectors) -> Array:
     k = np.size(to_numbers(params["weight"], "weight"))
     layout = vectors.Layout(k, data.values.shape[-1], "full")
     point = read_point(layout, "params", params)
-    return evaluate(lambda p, d: new_rows.total(layout, p[None], d)[0], point, new_rows.checked(layout, data))
+    return evaluate(
+        lambda p, d: new_rows.total(layout, p[None], d)[0], point, new_rows.checked(layout, data)
+    )
 
 
 def _of_rows(layout: Layout, params: Params, sample: Sample, reach: int) -> Array:

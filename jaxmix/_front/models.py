@@ -39,7 +39,9 @@ def estimator_for(
     """The estimator for the options of `jaxmix.fit`. The `datasets` show the columns and levels."""
     if isinstance(family, MultivariateNormal):
         example = multivariate.example_of(datasets)
-        return multivariate.configure(family, n_components, example, predictors=predictors, **options)
+        return multivariate.configure(
+            family, n_components, example, predictors=predictors, **options
+        )
     family, k, _ = labelling_for(family, n_components, options)
     if is_plain(family) and (predictors is None or predictors == {}):
         return plain.configure(family, k, **options)

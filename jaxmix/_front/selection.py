@@ -170,7 +170,7 @@ def lr_test(
         raise ValueError(
             "the test needs one family for every component; compare others with select"
         )
-    smaller = estimator_for(family, n_components, [sample], **options)
+    smaller = _quiet_estimator(family, n_components, sample, options)
     estimators = smaller, estimator_for(family, smaller.n_components + 1, [sample], **options)
     require_frequencies(smaller, sample, "The test")
     warn_of_slips(smaller, sample)
@@ -209,8 +209,23 @@ def _estimators(
     known, estimators = {name for each in families for name in each.constraints}, []
     for each, size in zip(families, sizes, strict=True):
         own = _without(known - set(each.constraints), options)
-        estimators += [estimator_for(each, k, [sample], **own) for k in size]
+        if _has_slopes(options) and each.constraints and not _has_slopes(own):
+            warn(
+                f"{each!r} has none of the parameters in predictors=, so it competes without "
+                f"them; its own are {list(each.constraints)}"
+            )
+        estimators += [_quiet_estimator(each, k, sample, own) for k in size]
     return estimators
+
+
+def _has_slopes(options: dict[str, Any]) -> bool:
+    return bool(set(options.get("predictors") or ()) - {"weight"})
+
+
+def _quiet_estimator(family: Any, k: int, sample: object, options: dict[str, Any]) -> Searching:
+    """One component has no use for predictors of the weights, which is no mistake here."""
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        return estimator_for(family, k, [sample], **options)
 
 
 def _without(parameters: set[str], options: dict[str, Any]) -> dict[str, Any]:

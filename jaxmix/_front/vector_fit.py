@@ -19,7 +19,7 @@ from jaxmix._inference import delta
 from jaxmix._inference.bootstrap import Bootstrap
 from jaxmix._methods.vectors import rows
 from jaxmix._methods.vectors.estimator import Multivariate
-from jaxmix._methods.vectors.layout import Layout
+from jaxmix._methods.vectors.layout import PUBLIC, Layout
 from jaxmix._model.arrays import Array, Result, diagonal, join, namespace, take
 from jaxmix._model.columns import Column, Frame, is_frame
 from jaxmix._model.constraints import Params
@@ -88,8 +88,8 @@ class VectorFit(LikelihoodFit):
     def cov(self) -> Array:
         """The covariance of all the entries of `params`, with the keys in sorted order."""
         space, packed = self._layout.space, self._estimate.cov
-        places = self._layout.public(space.unflatten(1 + np.arange(space.varies.size)))
-        places = np.concatenate([places[name].ravel() for name in sorted(places)])
+        named = self._layout.public(space.unflatten(1 + np.arange(space.varies.size)))
+        places = np.concatenate([named[name].ravel() for name in sorted(named)])
         if not packed.shape[-1]:
             return np.broadcast_to(np.nan, (*packed.shape[:-2], places.size, places.size))
         if places.size > _LARGEST_COV:
@@ -199,7 +199,9 @@ class VectorFit(LikelihoodFit):
             return estimate
         with host():
             cov = np.where(np.isnan(estimate.cov), np.nan, estimator.sandwich(estimate, data))
-            return estimate._replace(cov=cov, stderr=estimator.space.unflatten(diagonal(cov) ** 0.5))
+            return estimate._replace(
+                cov=cov, stderr=estimator.space.unflatten(diagonal(cov) ** 0.5)
+            )
 
     def _of_points(self, function: Callable[..., Result], *args: object) -> Result:
         """`function(points, *args)`, which keeps a first axis of fits, for one fit or a batch."""
@@ -213,10 +215,10 @@ class VectorFit(LikelihoodFit):
         data = as_vectors([x] if is_single else x, self._estimator.columns, incomplete)
         data = rows.checked(self._layout, data.recoded(self._name("classes") or ()))
         found = self._of_points(functools.partial(function, self._layout), data)
-        return take(found, (*[slice(None)] * np.ndim(self.status), 0)) if is_single else found
+        return found.take(0, np.ndim(self.status)) if is_single else found
 
     def _by_block(self, params: Params) -> Params:
-        return self._layout.named(self._layout.pack(*map(params.get, ("weight", "mean", "covariance"))))
+        return self._layout.named(self._layout.pack(*(params[key] for key in PUBLIC)))
 
     def _entry_name(self, key: str, index: tuple[int, ...]) -> str:
         if key != "pair":
@@ -262,7 +264,10 @@ class VectorFit(LikelihoodFit):
         lines, shown = [], sum(map(len, self._shown().values()))
         if shown < self._layout.width:
             lines.append(f"{self._layout.width - shown} more rows of this table are in params")
-        if self._data is not None and (gaps := self._data.frequencies @ np.isnan(self._data.values)).any():
+        if (
+            self._data is not None
+            and (gaps := self._data.frequencies @ np.isnan(self._data.values)).any()
+        ):
             lines.append(f"{gaps.sum():.10g} missing cells are integrated out")
         return [*lines, self._criteria(), self._starts()]
 

@@ -169,7 +169,7 @@ def judged(gain: Array, chance: Array, suspect: Array, is_exact: Array) -> Evide
     xp, gain = namespace(gain), gain - chance
     discount = xp.where(suspect, chance + _BEYOND_CHANCE, 0.0).sum(-1)
     spike = suspect & (is_exact | ~(gain > _BEYOND_CHANCE))
-    return Evidence(gain, discount, spike.any(-1), xp.zeros_like(discount, bool))
+    return Evidence(gain, discount, xp.any(spike, -1), xp.zeros_like(discount, bool))
 
 
 def log_rest(shares: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxmix._model.distribution import curve_terms, log_curve, mix, quantile
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.mixed import owners_of
 from jaxmix._model.kernels import Side
-from jaxmix._model.numerics import LOG_ZERO, capped_exp, epsilon
+from jaxmix._model.numerics import LOG_ZERO, capped_exp, epsilon, smallest
 
 # The log of each curve, as the signed log probabilities of sides of a point.
 _SIDES: dict[str, list[tuple[Side, int]]] = {
@@ -31,8 +31,10 @@ class LogCurve(NamedTuple):
     reach: int
 
     def parts(self, x: Array) -> list[tuple[Side, int, Array]]:
-        """Each side with its sign and its points. A count's hazard is over P(X >= x)."""
+        """Each side with its sign and its points. A hazard is over P(X >= x)."""
         before = x - (self.name == "hazard" and self.family.discrete)
+        if self.name == "hazard" and self.family._zero_mass:
+            before = namespace(x).where(x == 0, -smallest(), x)
         return [(side, sign, x if side == "at" else before) for side, sign in _SIDES[self.name]]
 
     def __call__(self, params: Params, x: Array) -> Array:

@@ -18,7 +18,8 @@ from jaxmix._model.terms import Design, Pick, Pool, Term, check_levels, dummies
 
 MAX_TERMS = 2000  # each Newton step factors a matrix several times as wide
 _DUMMY = re.compile(r"(C\(.*?\)|.+?)\[(T\.)?(.*)\]", re.DOTALL)
-_PASS_PREDICTORS = "pass predictors=, as it was given to the fit"
+_POWER = re.compile(r"(\w+)\s*(?:\*\*|\^)\s*(\d+)")
+_PASS_PREDICTORS = "pass the fit itself as predictors="
 
 
 class Request(NamedTuple):
@@ -137,6 +138,11 @@ def _parse(text: str) -> Request:
         )
     if not len(formula):
         raise ValueError(f"the formula {text!r} has no terms; to hold a parameter, use fixed=")
+    if power := _POWER.search(_outside_brackets(text)):
+        raise ValueError(
+            f"in the formula {text!r}, {power[0]} crosses {power[1]} with itself, which adds "
+            f"nothing; for a power, write I({power[1]}**{power[2]})"
+        )
     codes = {}
     for term in formula:
         for factor in term.factors:
@@ -147,6 +153,13 @@ def _parse(text: str) -> Request:
             elif factor.expr != "1":
                 raise ValueError(f"the formula {text!r} scales a term; write that as I(2 * x)")
     return Request(codes, formula) if codes else Request({})
+
+
+def _outside_brackets(text: str) -> str:
+    """A formula with a mark in place of each call's arguments, and of anything quoted or braced."""
+    while (shorter := re.sub(r"`[^`]*`|\{[^{}]*\}|\([^()]*\)", "#", text)) != text:
+        text = shorter
+    return text
 
 
 def _full_rank(formula: Any, spans: Mapping[str, bool]) -> list[list[tuple[str, bool]]]:

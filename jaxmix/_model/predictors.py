@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -31,6 +32,9 @@ from jaxmix._model.sample import Sample, frequencies, replace
 from jaxmix._model.terms import Design, Factor, Pool, Term, covariates_of, finite_or_nan
 
 Given = Mapping[str, Iterable[str] | str]  # a list of columns, or a formula, for each parameter
+
+_NUMERAL = re.compile(r"\W*\d[\d\W]*")  # a number, a price or a date
+_FEW_LEVELS = 12  # so many numerals may well be codes, such as months
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +85,9 @@ class Predictors:
     def _of(cls, designs: list[Design], settings: tuple[str, ...], pool: Pool) -> "Predictors":
         for name in settings:
             if name in pool.levels:
-                raise ValueError(f"the covariate {name!r} is text, but the model needs numbers")
+                raise ValueError(
+                    f"the covariate {name!r} is text or a category; convert it to numbers"
+                )
         meanings = {name: Term.plain(name) for name in pool.sources}
         for term in (term for design in designs for term in design.terms):
             if term.name == "intercept":
@@ -144,6 +150,20 @@ class Predictors:
         """The rules on the covariates of an encoded sample. Rows of zero weight are exempt."""
         remedy = "correct it, remove the row, or drop missing cells with Sample(..., dropna=True)"
         return self._faults(sample.covariates, _used(sample.weights), remedy)
+
+    def slips(self) -> Iterator[tuple[Flag, str]]:
+        """Columns of text that look like measurements, and that no formula calls categories."""
+        declared = [expression(factor.code) for factor in self.factors]
+        meant = {source for e in declared if e.is_categorical for source in e.sources}
+        for name, levels in self.levels:
+            numerals = sum(bool(_NUMERAL.fullmatch(v)) for v in levels if isinstance(v, str))
+            if name not in meant and numerals > max(_FEW_LEVELS, len(levels) / 2):
+                message = (
+                    f"The covariate {name!r} is text, such as {listed(levels[:2])}, and has a "
+                    f"slope for each of its {len(levels)} levels. Convert it to numbers, or if it "
+                    "is a category, name it in C() in a formula."
+                )
+                yield True, message
 
     def encode_rows(self, rows: Frame) -> dict[str, Array]:
         """The `columns` for new rows: a frame, a dict of columns and scalars, or a pandas row."""

@@ -38,7 +38,10 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(
-    path: str | os.PathLike[str], *, family: Family | Sequence[Family] | None = None, log_prob: LogProb | None = None
+    path: str | os.PathLike[str],
+    *,
+    family: Family | Sequence[Family] | None = None,
+    log_prob: LogProb | None = None,
 ) -> Any:
     """Open a fit, or a batch, that `Fit.save` wrote. No code in the file is run.
 
@@ -50,7 +53,9 @@ def load(
             sandwich need. It is checked against the stored log-likelihood.
     """
     given = family if isinstance(family, list | tuple) else [] if family is None else [family]
-    families = [m if isinstance(m, MultivariateNormal) else sealed(check_member(m)) for m in given]
+    families: list[Any] = [
+        m if isinstance(m, MultivariateNormal) else sealed(check_member(m)) for m in given
+    ]
     with open(os.path.expanduser(path), "rb") as file:
         if file.read(1) == _PICKLE:
             raise ValueError(f"{path} is a pickle; if you trust it, open it with pickle.load")

@@ -79,7 +79,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         if sample_weight is not None:
             sample_weight = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")
-            if not np.any(sample_weight):
+            if not np.asarray(sample_weight).any():
                 raise ValueError("every sample_weight is zero; give some row a positive weight")
         names = tuple(getattr(self, "feature_names_in_", ())) or None
         data = dataclasses.replace(read_vectors(X, sample_weight), columns=names)
@@ -149,7 +149,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 fit = VectorFit._of(estimator, data)
                 if fit.n_starts < least:
-                    fit = VectorFit._of(dataclasses.replace(estimator, n_init=np.array(least)), data)
+                    fit = VectorFit._of(
+                        dataclasses.replace(estimator, n_init=np.array(least)), data
+                    )
             trouble = f"{fit.status.name}: {estimator.advice(fit.status)}"
             is_unbounded = fit.status == Status.UNBOUNDED
         except NoMaximum as error:
@@ -158,7 +160,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             trouble, is_unbounded = f"{str(error).partition(';')[0]}.", True
         if is_unbounded and self.reg_covar > 0:
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                fit = VectorFit._of(dataclasses.replace(estimator, ridge=float(self.reg_covar)), data)
+                fit = VectorFit._of(
+                    dataclasses.replace(estimator, ridge=float(self.reg_covar)), data
+                )
             trouble = f"reg_covar is used, and there are no standard errors, since {trouble}"
         if fit.status:
             warn(trouble)
@@ -178,7 +182,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             init["covariance"] = np.linalg.inv(np.broadcast_to(given, (k, d, d)))
         return {name: value for name, value in init.items() if value is not None}
 
-    def _in_its_shape(self, matrices: np.ndarray) -> np.ndarray:
+    def _in_its_shape(self, matrices: Any) -> np.ndarray:
         own = np.array(diagonal(matrices))
         shapes = {"full": matrices, "tied": matrices[0], "diag": own, "spherical": own[:, 0]}
         return shapes[self.covariance_type]

@@ -320,7 +320,7 @@ def test_keys_recover_the_predictors_even_from_a_sample_that_lacks_levels(given)
 
 def test_keys_that_do_not_tell_enough():
     for term in ("center(x)", "bs(x, df=4)[1]", "C(g, Sum)[S.a]", "g", "age"):
-        with pytest.raises(ValueError, match="pass predictors="):
+        with pytest.raises(ValueError, match="as predictors="):
             Predictors.from_keys([f"mean:{term}"], DATA)
     with pytest.raises(ValueError, match=r"levels \['a', 'c'\] of 'g'"):
         Predictors.from_keys(["mean:intercept", "mean:g[T.b]"], DATA)

@@ -12,7 +12,14 @@ import jaxmix as jm
 from jaxmix.sklearn import GaussianMixture
 
 X = np.random.default_rng(0).normal(np.arange(160)[:, None] % 2 * [5, 0, 2])
-ATTRIBUTES = "weights_ means_ covariances_ precisions_ precisions_cholesky_ lower_bound_".split()
+ATTRIBUTES = [
+    "weights_",
+    "means_",
+    "covariances_",
+    "precisions_",
+    "precisions_cholesky_",
+    "lower_bound_",
+]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -27,7 +34,9 @@ def test_it_gives_scikit_learns_answers_in_its_shapes(kind):
     theirs = mixture.GaussianMixture(2, tol=1e-14, random_state=0, **options).fit(X)
     ours = GaussianMixture(2, **options).fit(X)
     for name in ATTRIBUTES:
-        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6, strict=True)
+        np.testing.assert_allclose(
+            getattr(ours, name), getattr(theirs, name), atol=1e-6, strict=True
+        )
     for name in ("predict", "predict_proba", "score_samples", "score", "aic", "bic"):
         np.testing.assert_allclose(getattr(ours, name)(X), getattr(theirs, name)(X), atol=1e-5)
     again = GaussianMixture(2, precisions_init=ours.precisions_, **options).fit(X)

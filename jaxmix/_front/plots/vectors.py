@@ -82,7 +82,9 @@ def _pair(ax: Axes, fit: Picture, x: np.ndarray, source: Array, pair: list[int])
         sd = np.sqrt(covariance.diagonal())
         slant = np.clip(covariance[0, 1] / sd.prod(), -1, 1)
         root = sd[:, None] * [[1, 0], [slant, np.sqrt(1 - slant**2)]]
-        ax.plot(*(mean[:, None] + root @ circle), color=f"C{j}", linewidth=1.3, label=_label(fit, j))
+        ax.plot(
+            *(mean[:, None] + root @ circle), color=f"C{j}", linewidth=1.3, label=_label(fit, j)
+        )
 
 
 def _histogram(ax: Axes, fit: Picture, data: Vectors, a: int) -> None:

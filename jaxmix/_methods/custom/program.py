@@ -147,4 +147,5 @@ def _explain(error: Exception, params: Params, data: object) -> str:
         for tree in (params, data)
     )
     shapes = [f"params{k} {s}" for k, s in own.items()] + [f"data{k} {s}" for k, s in given.items()]
+    cause += ". A frame's columns of text and dates are left out" * isinstance(error, KeyError)
     return f"log_prob raised {cause}\nThe shapes of its arguments were: {', '.join(shapes)}"

@@ -10,7 +10,9 @@ import numpy as np
 from jaxmix._engine.batch import Stacked
 from jaxmix._model.arrays import Array, is_traced, namespace, select
 from jaxmix._model.columns import Fault, is_frame, raise_first, to_array, to_numbers
-from jaxmix._model.sample import Sample, replace
+from jaxmix._model.covariates import Text, is_absent
+from jaxmix._model.sample import Sample, frequencies, replace
+from jaxmix._model.terms import covariates_of
 
 NEEDS_ROWS = "a value for each row, but log_prob returns their total; leave out the sum"
 _LARGEST_INDEX = 2**31 - 1  # a larger whole number is a measurement, whose square could overflow
@@ -72,6 +74,7 @@ def check_result(shape: tuple[int, ...], rows: Rows) -> None:
 def pose(rows: Rows, shape: tuple[int, ...]) -> Problem:
     """The problem for a `log_prob` whose result has this shape."""
     data, weights = rows
+    data = _without_missing_covariates(data) if isinstance(data, Sample) else data
     count, counts = count_rows(data), data.weights if isinstance(data, Sample) else None
     if count == 0:
         raise ValueError("the data are empty; give at least one observation")
@@ -112,6 +115,24 @@ def _checked(weights: Array) -> Array:
     if not weights.any():
         raise ValueError("every weight is zero; give at least one observation a positive weight")
     return weights
+
+
+def _without_missing_covariates(sample: Sample) -> Sample:
+    """No weight for rows that `dropna` drops. A missing level, as an index, would be the last."""
+    if sample.coding is None:
+        return sample
+    table, weights = covariates_of(sample), frequencies(sample)
+    for name in table.names:
+        gaps = is_absent(column := table.column(name))
+        if table.coding.dropna and (is_traced(gaps) or gaps.any()):
+            weights = namespace(gaps, weights).where(gaps, 0.0, weights)
+            sample = replace(sample, weights=weights)
+        elif isinstance(column, Text) and not is_traced((gaps, weights)):
+            remedy = "is missing; leave the column out, or build the Sample with dropna=True"
+            raise_first(
+                [Fault(gaps & (weights != 0), np.array(np.nan), f"the {name!r} value", remedy)]
+            )
+    return sample
 
 
 def _without_unused_gaps(data: object, weights: Array) -> object:

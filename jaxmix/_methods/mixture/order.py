@@ -1,7 +1,6 @@
 """The order in which a fit lists its components. Arrays have a first axis of fits."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -34,8 +33,8 @@ def by_mean(family: Family, params: Params, free: Array) -> Array:
     xp, (fits, k) = namespace(params["weight"]), free.shape
     own = {name: params[name].ravel() for name in family.constraints}
     # A mean that may not exist gives way to the median, so that the order never jumps.
-    centre: Callable[[Any, Params], tuple[Array, Array]]
-    centre = type(family)._median_and_width if isinstance(family, HeavyTailed) else mean_and_sd
+    is_heavy = isinstance(family, HeavyTailed)
+    centre = cast(Any, type(family))._median_and_width if is_heavy else mean_and_sd
     mean, sd = (a.reshape(fits, 1, k) for a in for_each(centre, family, own))
     tied = abs(mean - mean.mT) < _TIED * xp.minimum(sd, sd.mT)
     after, earlier = xp.where(tied, sd < sd.mT, mean < mean.mT), np.tri(k, k, -1, dtype=bool)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -33,7 +33,7 @@ from jaxmix._methods.regression.rough import from_shares, with_signs
 from jaxmix._methods.regression.search import Search
 from jaxmix._methods.regression.surface import RegressionSurface
 from jaxmix._methods.regression.verdict import Extras, conclude
-from jaxmix._model.arrays import Array, constant, dot, namespace, stacked, take
+from jaxmix._model.arrays import Array, Flag, constant, dot, namespace, stacked, take
 from jaxmix._model.constraints import Params, Space
 from jaxmix._model.families.base import Family
 from jaxmix._model.labels import Labelling
@@ -83,6 +83,9 @@ class Regression(SampleEstimator[Inputs], Profiled[Sample, Inputs], Exchangeable
 
     def convert(self, data: Observations) -> Sample:
         return self.predictors.encode(self.labelling.code(as_sample(data)))
+
+    def slips(self, data: object) -> Iterable[tuple[Flag, str]]:
+        return *super().slips(data), *self.predictors.slips()
 
     def prepare(self, data: Sample) -> Inputs:
         data = jax.tree.map(np.asarray, data)

@@ -152,6 +152,9 @@ def _shortages(layout: Layout, table: Table, scaling: Scaling) -> Iterator[tuple
         for place, column in enumerate(columns):
             subject = f"the predictor {layout.columns[column]!r} of {parameter.name!r}"
             is_idle = ~(added[:, place] ** 2 > epsilon() ** 0.75)
-            yield is_idle & is_constant[:, column], f"{subject} is constant; remove it"
+            remedy = "remove it"
+            if layout.columns[column].endswith("]"):
+                remedy = "these rows lack that level or all the others, so merge some levels"
+            yield is_idle & is_constant[:, column], f"{subject} is constant; {remedy}"
             before = [layout.columns[c] for c in columns[:place]]
             yield is_idle, f"{subject} is collinear with {before}; remove one of them"

@@ -14,6 +14,7 @@ from jaxmix._model.arrays import Array, is_traced
 from jaxmix._model.columns import Column
 from jaxmix._model.constraints import REAL, UNIT, Block, Space
 from jaxmix._model.families.base import Family
+from jaxmix._model.notices import warn
 from jaxmix._model.predictors import Given, Predictors
 from jaxmix._model.sample import Sample
 
@@ -48,6 +49,8 @@ def configure(
         predictors = Predictors.learn(
             {} if predictors is None else predictors, samples, layout.settings
         )
+    if "weight" in predictors.names and layout.n_weights == 1:
+        warn("One component has no weights to predict; did you mean cure= or zero_inflated=True?")
     layout = with_predictors(layout, predictors)
     if (count := layout.places.shape[1]) > 10 * MAX_PARAMETERS:  # before any matrix is built
         raise _too_many(count)
@@ -79,7 +82,7 @@ def configure(
 
 def with_predictors(layout: Layout, predictors: Predictors) -> Layout:
     """The layout with these predictors, and every coefficient free."""
-    if "weight" in predictors.names and layout.n_weights == 1:  # as `select` meets it
+    if "weight" in predictors.names and layout.n_weights == 1:
         names = tuple(name for name in predictors.names if name != "weight")
     else:
         names = predictors.names

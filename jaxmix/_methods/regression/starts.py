@@ -170,9 +170,7 @@ def _move(start: _Start, turn: Array) -> Array:
     relocated = xp.where(moved, taken, others * (1 - taken))
     # Unlike components may also trade all their rows.
     is_whole = (choices.shape < 0.3) & (len(_assignments(layout)) > 1) | (len(layout.columns) == 1)
-    edge = xp.take_along_axis(
-        start.along, random_rows(start.cloud.weights, choices.place), -1
-    )
+    edge = xp.take_along_axis(start.along, random_rows(start.cloud.weights, choices.place), -1)
     traded = xp.where(moved, (shares * parent).sum(1)[:, None], (shares * moved).sum(1)[:, None])
     beyond = (start.along >= edge) ^ (choices.angle < 0.5) ^ _tied(start.along, edge)
     is_traded = (is_whole | beyond)[:, None] & (moved | parent)

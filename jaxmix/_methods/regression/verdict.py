@@ -17,12 +17,14 @@ from jaxmix._methods.mixture.verdict import CLOSE_RIVAL, EMPTY
 from jaxmix._methods.regression import order, shares
 from jaxmix._methods.regression.chart import Charts, coordinates_of
 from jaxmix._methods.regression.layout import Layout, estimated
+from jaxmix._methods.regression.likelihood import links, log_joint
 from jaxmix._methods.regression.model import Model
 from jaxmix._model.arrays import Array, constant, diagonal, dot, namespace, select, update
 from jaxmix._model.constraints import Params
 from jaxmix._model.status import Status
 
 _CHANCE_PER_SLOPE = 1.0  # a needless component gains about half of this from each of its slopes
+_VANISHED = 1e-6  # a spread so small a share of the data's range, and still shrinking, is lost
 _ENDLESS = 8.0  # a flat slope that moves some row's link so far is on its way to infinity
 
 
@@ -72,10 +74,11 @@ def conclude(
     merged = is_flat & _are_merged(layout, constant(charts), inner)
     degenerate = merged | (weight.min(-1) < EMPTY)
     only_spikes = best.evidence.spike | ((standing.spike.height > -np.inf) & degenerate)
+    only_spikes |= update(~peak.converged, lambda a: _fits_exactly(*a), (frozen, x), is_ok & False)
     endless = update(
         is_flat & ~degenerate,
         lambda a: _has_endless_slope(*a),
-        (frozen, x, inverse),
+        (frozen, x, inverse, constant(charts.unit)),
         is_flat & False,
     )
 
@@ -145,13 +148,27 @@ def _are_merged(layout: Layout, charts: Charts, inner: Array) -> Array:
     return merged
 
 
-def _has_endless_slope(model: Model, x: Array, inverse: Array) -> Array:
-    """Whether the likelihood is flat along a slope that has grown without end."""
+def _has_endless_slope(model: Model, x: Array, inverse: Array, unit: Array) -> Array:
+    """Whether the likelihood is flat along a slope, and some row's link has grown without end."""
     xp, layout, variance = namespace(x), model.layout, diagonal(inverse)
     is_flat = ~((variance > 0) & (variance < min(FLAT_STDERR**2, 0.01 / tolerance())))
-    size = len(layout.columns)
-    extent = xp.stack(
-        [abs(rows.design[:, :size]).max((1, 2)) for rows in model.table.observed]
-    ).max(0)
+    slopes = model.chart.coefficients(x) / unit * (layout.places[1] > 0)
+    spans = [
+        xp.abs(links(parameter, slopes, rows.design) * (rows.weights[:, None] > 0)).max((1, 2))
+        for parameter in layout.parameters.values()
+        for rows in model.table.observed
+    ]
     is_slope = coordinates_of(layout, layout.places[1] > 0)
-    return (is_flat & is_slope & (abs(x) * extent[:, None] > _ENDLESS)).any(-1)
+    return (is_flat & is_slope).any(-1) & (xp.stack(spans).max(0) > _ENDLESS)
+
+
+def _fits_exactly(model: Model, x: Array) -> Array:
+    """Whether some row's density shows that a spread has all but vanished."""
+    xp, rows = namespace(x), model.table.exact
+    if rows is None or not model.spreads.any():
+        return xp.zeros(len(x), dtype=bool)
+    joint = log_joint(model.layout, model.chart.coefficients(x), rows, model.reach).max(1)
+    extent = xp.abs(rows.lower)
+    if model.layout.family.support[0] < 0:  # elsewhere widths go with the values
+        extent = xp.ptp(rows.lower, axis=-1, keepdims=True)
+    return ((rows.weights > 0) & (joint + xp.log(_VANISHED * extent) > 0)).any(-1)

@@ -26,7 +26,9 @@ def surprise(x: Array, weights: Array, each: Array, whitener: Array, key: Array)
     offsets, codes = u[:, 1 : 1 + d, None], xp.floor(2**23 * u[:, None, 1 + d :])
     for grid in range(_GRIDS):
         side = _WIDEST * _NARROWING ** (grid + u[:, :1])
-        cells = xp.where(weights > 0, (codes @ xp.floor(y / side[..., None] + offsets))[:, 0], np.nan)
+        cells = xp.where(
+            weights > 0, (codes @ xp.floor(y / side[..., None] + offsets))[:, 0], np.nan
+        )
         order = xp.argsort(cells, axis=-1, stable=True)
         cells, expected = (xp.take_along_axis(a, order, -1) for a in (cells, per_volume))
         expected, odds = expected + d * xp.log(side), xp.zeros_like(each)

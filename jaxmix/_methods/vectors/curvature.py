@@ -1,7 +1,7 @@
 """The log-likelihood's gradient and Hessian, for Newton's method and the standard errors.
 
 The chart is linear in the means and the covariances, and measures each component in its own
-standard units at the origin. So its Hessian is well scaled however narrow or slanted a component is.
+standard units at the origin. So the Hessian is well scaled, however thin a component is.
 """
 
 import dataclasses
@@ -103,7 +103,9 @@ def score_products(chart: Chart, table: Table, x: Array) -> Array:
 
     def sums(part: Table) -> Array:
         terms = _terms(chart, point, part)
-        scores = _scores(layout, terms.slope, terms.precision[..., None]) * terms.shares[..., None, :]
+        scores = (
+            _scores(layout, terms.slope, terms.precision[..., None]) * terms.shares[..., None, :]
+        )
         scores[..., 0, :] -= point[:, None, :, :1]
         flat = end_to_end(scores).reshape(len(x), layout.k * layout.width, -1)
         return (flat * end_to_end(part.weights)[:, None]) @ flat.mT

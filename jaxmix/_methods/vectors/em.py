@@ -28,7 +28,7 @@ _CYCLES_LEFT = 50.0  # an ascent is given up if so many rises like its last woul
 _ROUNDINGS = 16  # a log-likelihood is uncertain by so many units in its last place
 _COLLAPSED = 0.1  # the share of a variance, in some direction, that is owed to rounding's guard
 _FEW_LANES = 12  # NumPy takes so many sooner than a compiled program takes its full width
-_SHARING = 2**13  # evaluations; lanes of one data set go at least eight at a time, to share features
+_SHARING = 2**13  # evaluations; so a data set's lanes go eight at a time, and share features
 
 
 @jax.tree_util.register_dataclass

@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
     valid: Array
 
     def units(self, layout: Layout) -> tuple[Array, Array]:
-        """For stacked inputs: a point in the user's units is the first, plus the second times it."""
+        """For stacked inputs, the shift and the factor that take a point to the user's units."""
         zero, (a, b) = 0 * self.scale[:, :1], layout.pairs
         squares = self.scale[:, a] * self.scale[:, b]
         shift, unit = [zero, self.centre, 0 * squares], [1 + zero, self.scale, squares]
@@ -61,7 +61,7 @@ def prepare(layout: Layout, data: Vectors, has_ridge: bool) -> Inputs:
     for lacking, message in () if has_ridge else _shortages(layout, rows, data):
         if lacking:
             raise NoMaximum(message)
-    return Inputs(tabulate(layout, rows)[0], centre, scale, _resolution(rows), np.True_)
+    return Inputs(tabulate(layout, rows)[0], centre, scale, _resolution(rows), np.array(True))
 
 
 def prepare_plain(layout: Layout, batch: Vectors) -> Iterator[Group]:
@@ -72,7 +72,7 @@ def prepare_plain(layout: Layout, batch: Vectors) -> Iterator[Group]:
     if not (members.size and d == layout.d and n > layout.k >= len(batch.classes or ())):
         return
     rows = _sorted(_rows_of(take(batch, members)))
-    is_bad = _repeats(rows).any(-1)
+    is_bad: Array = _repeats(rows).sum(-1) > 0
     rows, centre, scale = _standardised(layout, rows)
     for lacking, _ in _shortages(layout, rows, batch):
         is_bad |= lacking

@@ -79,7 +79,7 @@ def read_point(layout: Layout, option: str, given: Any) -> Array:
     """A point from a dict like a fit's `params`, with NaN for the keys that it lacks."""
     if not isinstance(given, Mapping) or set(given) - set(PUBLIC):
         raise ValueError(f"{option} must be a dict whose keys are among {list(PUBLIC)}")
-    k, d, arrays = layout.k, layout.d, {}
+    k, d, arrays = layout.k, layout.d, dict[str, Array]()
     for name, shape in zip(PUBLIC, [(k,), (k, d), (k, d, d)], strict=True):
         if given.get(name) is None:
             arrays[name] = np.full(shape, np.nan)
@@ -102,7 +102,7 @@ def _read_or_keep(data: object) -> object:
         return data
 
 
-def _check(subject: str, name: str, value: np.ndarray) -> None:
+def _check(subject: str, name: str, value: Array) -> None:
     if not np.isfinite(value).all():
         raise ValueError(f"{subject} must be finite")
     if name == "weight":

@@ -76,16 +76,22 @@ class Search:
         owner = sets[:, None] + 0 * made
         goals = {"record": before.record[:, None], "known": before.summit[:, None]}
         if self.is_long:
-            each = [self._by_sketch(take(before, [i]), sets[i], made[[i]]) for i in range(len(sets))]
+            each = [
+                self._by_sketch(take(before, [i]), sets[i], made[[i]]) for i in range(len(sets))
+            ]
             starts, ends = join(each)
         else:
             starts = self._propose(self.model, before, owner, owner, made)
-            ends = self._ascend(self.model, em.begin(starts, owner, _TOLERANCE, done=~made, **goals))
+            ends = self._ascend(
+                self.model, em.begin(starts, owner, _TOLERANCE, done=~made, **goals)
+            )
         none = ends.point[..., 0, :0]
         local = Local(ends.value, none, none[..., None] * none[..., None, :], none)
         peaks = Peak(_flat(ends.point), local, np.inf + 0 * ends.cycles, ends.converged)
         weigh = functools.partial(self._weigh, ends)
-        after, is_new = schedule.judge(before, made, _flat(starts), peaks, weigh, ends.has_collapsed)
+        after, is_new = schedule.judge(
+            before, made, _flat(starts), peaks, weigh, ends.has_collapsed
+        )
         jobs = sets, after.best.peak.x.reshape(-1, *self.origin.shape[1:])
         overlap = functools.partial(self.model.each, shares.overlap, route=Route())
         is_new &= (self.options.n_init != 1) & ~after.best.evidence.spike
@@ -119,13 +125,15 @@ class Search:
             self._sketches = {key: dataclasses.replace(whole, table=table)}
         short = self._sketches[key]
         starts = self._propose(short, before, index + first, first, made)
-        if self.options.has_init and not before.n_starts[0]:  # it may rest on rows that are not there
+        if (
+            self.options.has_init and not before.n_starts[0]
+        ):  # it may rest on rows that are not there
             ends = self._ascend(whole, em.begin(starts, first, _TOLERANCE, done=~made))
             return starts, ends._replace(owner=index + first)
         stands_for = float(whole.table.n_obs[0]) / sketch.size_of_sketch(whole.layout)
         noise = stands_for * (_SKETCH_NOISE + shares.chance_of_shape(whole.layout))
         aims = {"tolerance": _ROUGH_RISE * stands_for, "patience": _ROUGH_CYCLES}
-        level = np.full((1, 1), -np.inf)
+        level: Array = np.full((1, 1), -np.inf)
         if np.isfinite(before.summit[0]):
             level = self._ascend(short, em.begin(best, first[:, :1], **aims)).value
         rough = em.begin(starts, first, done=~made, record=level - noise, **aims)
@@ -140,7 +148,9 @@ class Search:
         ends = take(join([old, ends]), twin[1:])
         return starts, take(ends._replace(owner=index + first[0]), None)
 
-    def _finish(self, whole: Model, points: Array, wanted: Array, before: Standing, noise: float) -> Ascent:
+    def _finish(
+        self, whole: Model, points: Array, wanted: Array, before: Standing, noise: float
+    ) -> Ascent:
         """A cycle on all the rows for each wanted point; then the highest go on, one by one."""
         goals = {"record": before.record, "known": before.summit}
         goals["patience"] = np.where(before.n_starts, _LATER_CYCLES, _FIRST_CYCLES)
@@ -158,7 +168,9 @@ class Search:
         return ends
 
     def _weigh(self, ends: Ascent, _: Peak, wanted: Array) -> Evidence:
-        wanted = wanted & (ends.has_collapsed | ~shares.is_ample(self.model, ends.owner, ends.point))
+        wanted = wanted & (
+            ends.has_collapsed | ~shares.is_ample(self.model, ends.owner, ends.point)
+        )
         jobs = ends.owner, ends.point, ends.value, self.resolution[ends.owner]
         wanted, jobs, usual = in_a_list((wanted, jobs, evidence.ample(ends.point[..., 0])))
         found = update(wanted, lambda a: self.model.each(shares.weigh, a, Route()), jobs, usual)

@@ -62,7 +62,7 @@ def weigh(model: Model, point: Array, value: Array, resolution: Array) -> Eviden
     suspect = evidence.is_suspect(n_values, n_rows, log_ratios[..., 0], count) & (n_named <= count)
     found = evidence.judged(gain, chance + chance_of_shape(layout), suspect | is_flat, is_flat)
     ties = xp.where(is_flat.any(-1), xp.nan_to_num(value - blurred, nan=np.inf), 0.0)
-    is_coarse = evidence.is_coarse(n_values, count).any(-1) & (layout.covariance != "tied")
+    is_coarse = xp.any(evidence.is_coarse(n_values, count), -1) & (layout.covariance != "tied")
     return found._replace(discount=found.discount + ties, coarse=is_coarse)
 
 

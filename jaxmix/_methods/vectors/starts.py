@@ -60,9 +60,13 @@ def make_starts(model: Model, number: Array, init: Array, seed: Array, base: Arr
     shares = xp.ones((lanes, layout.k, weights.shape[-1]), base.dtype)
     if layout.k > 1:
         is_first_round = xp is np and is_first.all()  # which owes nothing to the base
-        seen = (shares[:, 0], shares) if is_first_round else memberships(layout, base, model.table)
+        each, own = (
+            (shares[:, 0], shares) if is_first_round else memberships(layout, base, model.table)
+        )
         within = (weight[..., None, None] * covariance).sum(1)
-        start = _Start(x, weights, *seen, within, anchors, metric, key_of(number, seed), u[:, 1:])
+        start = _Start(
+            x, weights, each, own, within, anchors, metric, key_of(number, seed), u[:, 1:]
+        )
         for place, make in enumerate((_fresh, _split, _stray, _crowd, _core)):
             shares = update(turn == place, make, start, shares)
     if labels is not None:
@@ -139,7 +143,9 @@ def _core(start: _Start) -> Array:
     return _around(start, moved, row, whitener, 0.0)
 
 
-def _around(start: _Start, moved: Array, row: Array, whitener: Array, reach: Array | float) -> Array:
+def _around(
+    start: _Start, moved: Array, row: Array, whitener: Array, reach: Array | float
+) -> Array:
     """A component takes a row's neighbours: the fewest that have a shape, or up to its share."""
     xp, (_, d, n), is_real = namespace(start.x), start.x.shape, start.weights > 0
     apart = whitener @ (start.x - xp.take_along_axis(start.x, row[:, None], -1))

@@ -70,10 +70,18 @@ def conclude(
     failures = (~inputs.valid, Status.INVALID_DATA), (is_spike, Status.UNBOUNDED)
     (shift, unit), n_obs = inputs.units(layout), model.table.n_obs
     if not has_errors(model):
-        params = layout.named(select(inputs.valid, shift + unit * _unknown_slopes(end.point, model), np.nan))
+        params = layout.named(
+            select(inputs.valid, shift + unit * _unknown_slopes(end.point, model), np.nan)
+        )
         is_level = end.rise < _COSTLY_GAIN + 1e3 * tolerance()
-        status = first_status(*failures, (~(is_level | end.converged), Status.NOT_CONVERGED), otherwise=Status.NO_STDERR)
-        value = select(inputs.valid, loglik(layout, end.point, model.table) - inputs.log_stretch, np.nan)
+        status = first_status(
+            *failures,
+            (~(is_level | end.converged), Status.NOT_CONVERGED),
+            otherwise=Status.NO_STDERR,
+        )
+        value = select(
+            inputs.valid, loglik(layout, end.point, model.table) - inputs.log_stretch, np.nan
+        )
         stderr = jax.tree.map(lambda a: np.nan * constant(a), params)
         return Estimate(params, stderr, xp.zeros((len(owner), 0, 0)), value, status, n_obs, extras)
 
@@ -125,7 +133,9 @@ def _newton(model: Model, chart: Chart, is_spike: Array) -> Peak:
 
 
 def _local(chart: Chart, table: Table, x: Array, owner: Array) -> Local:
-    return curvature.local(*((chart, table) if len(table.x) == 1 else take((chart, table), owner)), x)
+    return curvature.local(
+        *((chart, table) if len(table.x) == 1 else take((chart, table), owner)), x
+    )
 
 
 def _unknown_slopes(point: Array, model: Model) -> Array:

@@ -148,7 +148,7 @@ def support_faults(family: Family, sample: Sample) -> Iterator[Fault]:
         edge = (
             f"makes the likelihood of {family!r} zero or unbounded; give it as an interval "
             "from there to the resolution of the measurement, with Sample.intervals"
-        )
+        ) + "; true zeros take zero_inflated=True" * (low == 0)
         yield Fault(exact & ((x == low) | (x == high)), x, "value", edge)
     if sample.upper is not None:
         empty = (x >= high) | (upper < low if family.discrete else upper <= low)

@@ -82,12 +82,14 @@ def member_faults(family: Family, sample: Sample) -> Iterator[Fault]:
     """The rule that some component can give each exact value."""
     if isinstance(family, Mixed):
         x = sample.lower
+        exact = (x == upper_ends(sample)) & (frequencies(sample) != 0)
         possible = sum(into_support(m, x)[0] for m, _ in groups_of(family, 0)) > 0
         possible |= (x == 0) & family._zero_mass
         remedy = f"cannot come from {family!r}; correct it, or give it as an interval"
-        yield Fault(
-            (x == upper_ends(sample)) & (frequencies(sample) != 0) & ~possible, x, "value", remedy
-        )
+        yield Fault(exact & ~possible, x, "value", remedy)
+        if family._zero_mass and sample.truncation is not None:
+            excluded = "is outside the truncation window, which excludes its lower end"
+            yield Fault(exact & (x == 0) & (sample.truncation[0] == 0), x, "value", excluded)
 
 
 def _hull(ranges: Sequence[Bounds]) -> Bounds:

@@ -412,3 +412,14 @@ def test_a_pickle_keeps_a_named_function_and_leaves_out_a_lambda(fit):
     with pytest.raises(ValueError, match="with_log_prob"):
         opened.sandwich()
     assert_allclose(opened.with_log_prob(normal).sandwich().cov, fit.sandwich().cov)
+
+
+def test_a_missing_level_is_not_taken_for_the_last():
+    def log_prob(params, data):
+        return -((data.lower - params["mean"][data.covariates["g"]]) ** 2)
+
+    x, table = [0, 1, 10, 11, 0, 1.0], {"g": ["a", "a", "b", "b", None, None]}
+    fit = jm.maximize(log_prob, {"mean": [0, 0]}, jm.Sample(x, covariates=table, dropna=True))
+    assert fit.params["mean"] == pytest.approx([0.5, 10.5]) and fit.n_obs == 4
+    with pytest.raises(ValueError, match="'g' value.*position 4 is missing"):
+        jm.maximize(log_prob, {"mean": [0, 0]}, jm.Sample(x, covariates=table))

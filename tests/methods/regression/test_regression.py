@@ -310,6 +310,30 @@ def test_bad_input_is_named(columns, options, message):
 def test_wild_values_do_not_disturb_lines_with_heavy_tails():
     y, columns = two_lines()
     options = {"predictors": {"loc": ["x"]}}
-    clean = jm.fit(jm.StudentT(3), jm.Sample(y[2:], covariates={"x": columns["x"][2:]}), 2, **options)
+    clean = jm.fit(
+        jm.StudentT(3), jm.Sample(y[2:], covariates={"x": columns["x"][2:]}), 2, **options
+    )
     wild = jm.fit(jm.StudentT(3), jm.Sample([1e9, -3e5, *y[2:]], covariates=columns), 2, **options)
     np.testing.assert_allclose(wild.params["loc:x"], clean.params["loc:x"], atol=0.02)
+
+
+def test_an_empty_reference_level_is_separated():
+    counts, level = np.random.default_rng(0).poisson(2, 300), np.resize(list("bcd"), 300)
+    counts[:3], level[:3] = 0, "a"
+    with pytest.warns(jm.FitWarning, match="SEPARATED"):
+        jm.fit(
+            jm.Poisson(), jm.Sample(counts, covariates={"g": level}), 1, predictors={"rate": "g"}
+        )
+
+
+def test_an_exact_line_is_unbounded():
+    x = np.random.default_rng(0).normal(size=50)
+    with pytest.warns(jm.FitWarning, match="UNBOUNDED"):
+        jm.fit(jm.Normal(), jm.Sample(2 * x + 1, covariates={"x": x}), 1, predictors={"mean": "x"})
+
+
+def test_a_mass_at_zero_is_its_own_hazard_and_lies_outside_a_window_from_zero():
+    x = np.append(np.zeros(80), np.random.default_rng(0).exponential(3, 120))
+    assert jm.fit(jm.Exponential(), x, 1, zero_inflated=True).hazard(0) == pytest.approx(0.4)
+    with pytest.raises(ValueError, match="outside the truncation window"):
+        jm.fit(jm.Exponential(), jm.Sample(x, truncation=(0, None)), 1, zero_inflated=True)

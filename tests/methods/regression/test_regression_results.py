@@ -187,3 +187,28 @@ def test_a_family_of_ones_own_in_a_list_is_given_again(tmp_path):
         assert jm.load(tmp_path / "fit", family=given).pdf(1.0) == fit.pdf(1.0)
     with pytest.raises(ValueError, match="is not a fit of"):
         jm.load(tmp_path / "fit", family=[Secant(), jm.Gamma()])
+
+
+def test_other_rows_are_scored_with_the_fitted_knots_and_levels():
+    columns = COLUMNS | {"site": np.array(["b", "a", "c"])[np.arange(200) % 3]}
+    predictors = {"mean": "bs(x, df=4) + site"}
+    fit = jm.fit(jm.Normal(), jm.Sample(Y, covariates=columns), 1, predictors=predictors)
+    few = {name: column[:30:3] for name, column in columns.items()}
+    data, at = jm.Sample(Y[:30:3], covariates=few), fit.at(few).params
+    expected = stats.norm.logpdf(Y[:30:3], at["mean"][:, 0], at["sd"][:, 0]).sum()
+    assert jm.loglik(jm.Normal(), fit.params, data, predictors=fit) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="pass the fit itself"):
+        jm.loglik(jm.Normal(), fit.params, jm.Sample(Y, covariates=columns), predictors=predictors)
+
+
+def test_predictors_that_would_do_nothing_are_not_passed_over():
+    data = jm.Sample(np.exp(COLUMNS["z"]), covariates=COLUMNS)
+    with pytest.warns(jm.FitWarning, match=r"Weibull\(\) has none of the parameters"):
+        jm.select([jm.Weibull(), jm.LogNormal()], data, 1, predictors={"mu": ["x"]})
+    with pytest.warns(jm.FitWarning, match="no weights to predict"):
+        jm.fit(jm.LogNormal(), data, 1, predictors={"weight": ["x"]})
+    with pytest.raises(ValueError, match=r"write I\(x\*\*2\)"):
+        jm.fit(jm.LogNormal(), data, 1, predictors={"mu": "(x + z)**2 + I(z**2) + x^2"})
+    prices = jm.Sample(Y, covariates={"price": [f"${i % 20},000" for i in range(200)]})
+    with pytest.warns(jm.FitWarning, match="'price' is text"):
+        jm.fit(jm.Normal(), prices, 1, predictors={"mean": ["price"]})

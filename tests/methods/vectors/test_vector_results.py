@@ -87,7 +87,10 @@ def test_the_compiled_route_agrees():
 
 
 def test_select_chooses_k_and_the_type_of_covariance():
-    x = np.random.default_rng(0).normal(size=(200, 2)) @ [[1, 0.8], [0, 0.6]] + SOURCE[:, None] * [5, 0]
+    x = np.random.default_rng(0).normal(size=(200, 2)) @ [[1, 0.8], [0, 0.6]] + SOURCE[:, None] * [
+        5,
+        0,
+    ]
     found = jm.select(list(map(jm.MultivariateNormal, ["full", "tied", "diag"])), x, 2)
     assert list(found.table["n_params"]) == [5, 11, 5, 8, 4, 9]
     assert found.best.family == jm.MultivariateNormal("tied") and found.best.n_params == 8

@@ -25,7 +25,10 @@ def test_the_peak_and_its_errors_are_scipys(covariance, missing):
     assert jm.loglik(fit.family, fit.params, data) == pytest.approx(fit.loglik, abs=1e-8)
 
     def at(step):
-        moved = {n: v + sum(s * m[n] for s, m in zip(step, moves, strict=True)) for n, v in fit.params.items()}
+        moved = {
+            n: v + sum(s * m[n] for s, m in zip(step, moves, strict=True))
+            for n, v in fit.params.items()
+        }
         return each_loglik(moved, x, labels)
 
     basis, h = np.array([flat(move) for move in moves]), 1e-4
@@ -59,7 +62,11 @@ def test_one_column_is_the_plain_mixture():
 @pytest.mark.parametrize("covariance", ["full", "tied", "diag"])
 def test_units_the_order_of_rows_and_repeats_do_not_matter(covariance):
     x = clusters(80, gap=1.5, missing=0.1 * (covariance == "diag"))[0]
-    family, unit, weights = jm.MultivariateNormal(covariance), np.array([1e-9, 1e7, 3]), 1 + np.arange(80) % 2
+    family, unit, weights = (
+        jm.MultivariateNormal(covariance),
+        np.array([1e-9, 1e7, 3]),
+        1 + np.arange(80) % 2,
+    )
     fit = jm.fit(family, jm.Sample.vectors(x, weights=weights, incomplete=True), 3, n_init=12)
     other = np.random.default_rng(0).permutation(np.repeat((x + 1e3) * unit, weights, 0))
     other = jm.fit(family, jm.Sample.vectors(other, incomplete=True), 3, n_init=12)
@@ -73,7 +80,9 @@ def test_groups_that_differ_across_strongly_correlated_columns(seed):
     source = rng.choice(3, 300)
     x = rng.normal(size=(300, 5)) * [100, 30, 10, 3, 1] + 8 * source[:, None] * np.eye(5)[-1]
     fit = jm.fit(FULL, x @ np.linalg.qr(rng.normal(size=(5, 5)))[0], 3)
-    assert sorted(fit.params["weight"]) == pytest.approx(sorted(np.bincount(source) / 300), abs=0.01)
+    assert sorted(fit.params["weight"]) == pytest.approx(
+        sorted(np.bincount(source) / 300), abs=0.01
+    )
 
 
 @pytest.mark.parametrize("n", [300, 20_000])
@@ -126,7 +135,9 @@ def test_past_the_limit_there_are_estimates_but_no_errors(tmp_path):
     with pytest.warns(jm.FitWarning, match="too many parameters"):
         fit = jm.fit(FULL, x, 2)
     assert fit.status == Status.NO_STDERR and fit.converged
-    np.testing.assert_allclose(fit.params["covariance"][1], np.cov(x[source == 1].T, bias=True), atol=1e-7)
+    np.testing.assert_allclose(
+        fit.params["covariance"][1], np.cov(x[source == 1].T, bias=True), atol=1e-7
+    )
     assert np.isnan(fit.stderr["mean"]).all() and np.isnan(fit.cov[0, 0])
     with pytest.raises(ValueError, match="use the bootstrap"):
         fit.delta(lambda params: params["weight"])
@@ -149,7 +160,11 @@ GAP = np.where(np.arange(120)[:, None] * np.arange(3) == 7 * 17, np.nan, X)
         (jm.Sample(X[:, 0]), {}, "Sample.vectors"),
         (jm.Sample.vectors(X, labels=SOURCE + 1), {}, "label 2 at position 1"),
         (jm.Sample.vectors(X, weights=SOURCE - 1), {}, "weight -1 at position 0"),
-        (jm.Sample.vectors(np.where(SOURCE[:, None] == [0, 1, 2], np.nan, X), incomplete=True), {}, "no row has both column 0 and column 1"),
+        (
+            jm.Sample.vectors(np.where(SOURCE[:, None] == [0, 1, 2], np.nan, X), incomplete=True),
+            {},
+            "no row has both column 0 and column 1",
+        ),
         (X, {"shared": "covariance"}, "'tied'"),
         (X, {"init": {"covariance": np.ones((2, 3, 3))}}, "positive definite"),
         (X, {"init": {"mean": [0, 4]}}, r"must be \(2, 3\)"),

@@ -40,7 +40,9 @@ def directions(k, d, covariance):
     found = [blank | {"weight": np.eye(k)[j] - np.eye(k)[-1]} for j in range(k - 1)]
     found += [blank | {"mean": unit.reshape(k, d)} for unit in np.eye(k * d)]
     units = [np.outer(np.eye(d)[a], np.eye(d)[b]) for a, b in zip(*np.triu_indices(d), strict=True)]
-    units = {"diag": [u for u in units if u.trace()], "spherical": [np.eye(d)]}.get(covariance, units)
+    units = {"diag": [u for u in units if u.trace()], "spherical": [np.eye(d)]}.get(
+        covariance, units
+    )
     for owners in [np.ones(k)] if covariance == "tied" else np.eye(k):
         found += [blank | {"covariance": owners[:, None, None] * np.maximum(u, u.T)} for u in units]
     return found
