@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmix._cli import output
-from jaxmix._front.frames import diagnosis, tidy
+from jaxmix._front.frames import diagnosis
 from jaxmix._front.result import Fit
 from jaxmix._front.selection import Selection
 from jaxmix._front.summary import Summary
+from jaxmix._front.tidy import tidy
 from jaxmix._model.constraints import Params
 from jaxmix._model.status import Status
 

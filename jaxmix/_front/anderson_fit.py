@@ -11,7 +11,6 @@ from jaxmix._engine.estimator import Estimate
 from jaxmix._front.plots import Axes
 from jaxmix._front.plots.anderson import draw_profile
 from jaxmix._front.result import Fit
-from jaxmix._front.summary import with_error
 from jaxmix._inference.bootstrap import Bootstrap
 from jaxmix._inference.delta import critical_value
 from jaxmix._methods.anderson import left_out, likelihood, moments
@@ -23,6 +22,7 @@ from jaxmix._methods.anderson.held import deviances, widen
 from jaxmix._model.arrays import Array, is_traced, namespace
 from jaxmix._model.columns import Column
 from jaxmix._model.constraints import Params
+from jaxmix._model.digits import with_error
 from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
 
@@ -39,6 +39,11 @@ class ProportionTest(NamedTuple):
     statistic: Array
     dof: int
     pvalue: Array
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4):
+            statistic, pvalue = (np.array2string(np.asarray(a)) for a in self[::2])
+        return f"likelihood ratio {statistic} on {self.dof} d.f., P = {pvalue}"
 
 
 class ProportionFit(Fit):
@@ -187,7 +192,7 @@ class AndersonFit(ProportionFit):
         """Draw the exact profile likelihood of the proportions; returns the matplotlib axes."""
         self._problem("a plot")
         weight, names = self.params["weight"], self._row_names()
-        return draw_profile(weight, self._deviances, names, self._title(), ax)
+        return draw_profile(weight, self._deviances, names, self._caption(), ax)
 
     def _entry_name(self, key: str, index: tuple[int, ...]) -> str:
         return "_".join([key, *(self.terms[j] for j in index)])

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.mixture_fit import MixtureFit
-from jaxmix._front.plots import Axes
-from jaxmix._front.plots.cohen import draw_curve
+from jaxmix._front.plots import Axes, new_axes
+from jaxmix._front.plots.cohen import beside, draw_curve
 from jaxmix._methods.cohen.algebra import is_bimodal
 from jaxmix._methods.cohen.conditional import Conditional
 from jaxmix._methods.cohen.estimator import CASES, Extras
@@ -82,18 +82,25 @@ class CohenFit(MixtureFit):
         """The P value of `chi2`; NaN if no degree of freedom is left."""
         return evaluate(_upper_tail, self.chi2, self.dof)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw Cohen's curve in r with the estimate marked, and return the matplotlib axes.
+    def plot(self, ax: Axes | None = None, *, kind: str = "auto", **options: Any) -> Axes:
+        """Draw Cohen's curve in r, and beside it the two normals; return the curve's axes.
 
         The curve is chi-square for `min_chi2`, and otherwise the conditional log-likelihood.
-        The symmetric cases are not on it, and are drawn as any other mixture is.
+        `kind="curve"` draws it alone. The symmetric cases are not on it; they, and any other
+        `kind`, are drawn as for any mixture.
         """
         estimator, _, data = self._problem("a plot", solved=False)
-        if self.case not in ("general", "equal_sd"):
-            return super().plot(ax)
+        if self.case not in ("general", "equal_sd") or kind not in ("auto", "curve"):
+            return super().plot(ax, kind=kind.replace("curve", "auto"), **options)
         judge = Conditional(estimator.sheppard, by_chi2=False)
         judge = estimator if isinstance(estimator, Conditional) else judge
-        return draw_curve(judge, data, np.append(self.r, self._rejected_roots), self._title(), ax)
+        is_own, ax, title = ax is None, new_axes(ax), self._caption()
+        if kind == "auto" and self.converged and (other := beside(ax)) is not None:
+            if is_own:
+                ax.figure.set_figwidth(11)
+            super().plot(other, **options)
+            title = "Cohen's curve" + title.removeprefix(self._title())
+        return draw_curve(judge, data, np.append(self.r, self._rejected_roots), title, ax)
 
     @property
     def _rejected_roots(self) -> np.ndarray:

@@ -9,12 +9,14 @@ import numpy as np
 from jaxmix._engine.estimator import Estimate
 from jaxmix._engine.route import host
 from jaxmix._front.result import Fit
-from jaxmix._front.summary import Summary, with_error
+from jaxmix._front.summary import Summary
 from jaxmix._methods.custom.estimator import Custom
 from jaxmix._methods.custom.links import pieces
 from jaxmix._methods.custom.program import LogProb, Source
 from jaxmix._methods.custom.verdict import Extras
-from jaxmix._model.arrays import Array, is_traced, namespace, stacked
+from jaxmix._model.arrays import Array, is_traced, namespace, stacked, take
+from jaxmix._model.digits import with_error
+from jaxmix._model.status import Status
 
 _CLOSE_RIVAL = 2.0  # a peak that is lower by less than this lies in the 95% confidence region
 
@@ -90,6 +92,21 @@ class CustomFit(Fit):
             self._estimator.check_unchanged(*stacked((posed, self._estimate)))
         return problem
 
+    def to_frame(self, confint: str | None = None, level: float = 0.95) -> Any:
+        """A pandas frame with a row for each entry of each parameter, and of each fit."""
+        import pandas as pd
+
+        space, fields = self._estimator.space, {"estimate": self.params, "stderr": self.stderr}
+        if confint is not None:
+            limits = self.confint(level, confint)
+            fields["lower"], fields["upper"] = (take(limits, np.s_[..., end]) for end in (0, 1))
+        names = [self._label(b.name, i) for b in space.sorted_blocks for i in np.ndindex(b.shape)]
+        status = [Status(code).name for code in np.ravel(self.status)]
+        table = {"fit": np.arange(len(status)).repeat(len(names))} if self._is_batch else {}
+        table["parameter"] = np.tile(names, len(status))
+        table |= {name: np.ravel(space.flatten(values)) for name, values in fields.items()}
+        return pd.DataFrame(table | {"status": np.repeat(status, len(names))})
+
     def _title(self) -> str:
         return "Maximum likelihood" + " with sandwich errors" * bool(self._name("sandwich"))
 
@@ -98,7 +115,7 @@ class CustomFit(Fit):
         for block in self._estimator.space.blocks:
             for index in np.ndindex(block.shape):
                 cell = with_error(params[block.name][index], stderr[block.name][index])
-                table.append([f"{block.name}{list(index) or ''}", cell])
+                table.append([self._label(block.name, index), cell])
         return table
 
     def _facts(self) -> list[str]:

@@ -12,6 +12,7 @@ from jaxmix._engine.route import host
 from jaxmix._front.mixture import fit_many
 from jaxmix._front.models import Families, labelling_for
 from jaxmix._front.result import Fit
+from jaxmix._front.tidy import tidy
 from jaxmix._model.arrays import Array, take
 from jaxmix._model.columns import (
     Column,
@@ -198,28 +199,6 @@ def read_vector_groups(
     return rows[[group[0] for group in groups]], [take(data, group) for group in groups]
 
 
-def tidy(
-    fits: Sequence[Fit],
-    table: Any = None,
-    by: Sequence[Hashable] = (),
-    firsts: Any = None,
-    intervals: Sequence[Any] | None = None,
-) -> Frame:
-    """A row per fit and component, after the columns `by` of each fit's first row in `table`."""
-    parts = [_rows(fit, intervals and intervals[i]) for i, fit in enumerate(fits)]
-    columns: dict[Hashable, np.ndarray] = {
-        name: np.concatenate([part[name] for part in parts]) for name in parts[0]
-    }
-    if all(list(p["component"]) == list(map(str, range(len(p["component"])))) for p in parts):
-        columns["component"] = columns["component"].astype(int)
-    keys = {}
-    for name in by:
-        rows = np.repeat(firsts, [len(part["component"]) for part in parts])
-        key = table[name] if is_frame(table) else to_array(table[name], "group")
-        keys[f"{name}_group" if name in columns else name] = getattr(key, "array", key)[rows]
-    return type(table)(keys | columns) if is_frame(table) else keys | columns
-
-
 def diagnosis(fit: Fit, data: object) -> str:
     """The status of one fit of a batch, with the cause if its data were refused."""
     reason = fit._estimator.advice(fit.status)
@@ -315,22 +294,3 @@ def _members(codes: list[np.ndarray], size: int) -> list[np.ndarray]:
     order = np.lexsort(codes)
     changes = np.diff(np.stack(codes)[:, order], axis=1).any(0)
     return sorted(np.split(order, np.flatnonzero(changes) + 1), key=lambda rows: rows[0])
-
-
-def _rows(fit: Any, interval: Any) -> dict[str, np.ndarray]:
-    """The columns for one fit; NaN where a component lacks a parameter."""
-    components = np.array(fit._row_names())
-    columns = {"component": components}
-    fields = {"": fit.params, "_stderr": fit.stderr}
-    if interval is not None:
-        fields["_lower"], fields["_upper"] = (take(interval, np.s_[..., end]) for end in (0, 1))
-    fields = {suffix: fit._by_block(values) for suffix, values in fields.items()}
-    for block in fit._estimator.space.blocks:
-        owners = list(fit._owners(block.name))
-        for index in np.ndindex(block.shape[1:]):  # a matrix has a column for each term
-            name = fit._entry_name(block.name, index)
-            for suffix, values in fields.items():
-                columns[name + suffix] = np.full(components.size, np.nan)
-                columns[name + suffix][owners] = values[block.name][:, *index]
-    whole = {"n_obs": fit.n_obs, "loglik": fit.loglik, "status": fit.status.name}
-    return columns | {name: np.full(components.size, value) for name, value in whole.items()}

@@ -1,6 +1,7 @@
 """`LikelihoodFit`: a mixture fitted by maximum likelihood, with what its search saw."""
 
 from jaxmix._front.mixture_fit import MixtureFit
+from jaxmix._front.plots.canvas import in_words
 from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._methods.mixture.verdict import CLOSE_RIVAL
 from jaxmix._methods.regression.estimator import Regression
@@ -35,6 +36,17 @@ class LikelihoodFit(MixtureFit):
     def _title(self) -> str:
         penalised = "" if self._estimator.penalty is None else "penalised "
         return f"{penalised}{self._estimator.n_components}-component {self.family!r} mixture"
+
+    def _in_words(self) -> str:
+        k, name, is_mixed = self._estimator.n_components, in_words(self._family), self._is_mixed
+        title = f"mixture of {name} components" if is_mixed else f"mixture of {k} {name} components"
+        title = title if k > 1 else f"{name} distribution"
+        if self._estimator.labelling.has_point_mass:
+            title += (
+                " with extra zeros" if self._row_names()[-1] == "zero" else " with a cured fraction"
+            )
+        title += ", penalised" * (self._estimator.penalty is not None)
+        return title[0].upper() + title[1:]
 
     def _facts(self) -> list[str]:
         lines = [*super()._facts(), self._starts()]

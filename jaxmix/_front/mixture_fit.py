@@ -10,24 +10,30 @@ import numpy as np
 
 from jaxmix._engine.boundary import evaluate
 from jaxmix._engine.route import host
-from jaxmix._front import bands
+from jaxmix._front import answers, bands
 from jaxmix._front.plots import Axes
-from jaxmix._front.plots.mixture import Fitted, plot_mixture
+from jaxmix._front.plots.fitted import Fitted
+from jaxmix._front.plots.mixture import View, plot_mixture
 from jaxmix._front.result import Fit
 from jaxmix._inference import delta, profile
 from jaxmix._inference.bootstrap import percentiles
 from jaxmix._inference.goodness import ChiSquare, chi_square
 from jaxmix._methods.base import SampleEstimator
-from jaxmix._model import curves, distribution, draws
+from jaxmix._model import curves, distribution, draws, quantities
 from jaxmix._model.arrays import Array, is_traced, namespace, portable, select
 from jaxmix._model.columns import Column, Fault, raise_first, to_numbers
-from jaxmix._model.constraints import Params
+from jaxmix._model.constraints import POSITIVE, Params
 from jaxmix._model.families.base import Family, has_mass_at_zero, support_faults
 from jaxmix._model.families.mixed import groups_of, member_faults, owners_of
 from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
 from jaxmix._model.sample import Observations, Sample, as_sample, frequencies, replace, tail_ends
 from jaxmix._model.table import trace_table
+
+_MEANS = {
+    "remaining_life": quantities.remaining_life,
+    "restricted_mean": quantities.restricted_mean,
+}
 
 
 class MixtureFit(Fit):
@@ -94,6 +100,7 @@ class MixtureFit(Fit):
         level: float = 0.95,
         method: str = "auto",
         *,
+        given: Column | None = None,
         n_boot: int = 1000,
         parametric: bool = False,
         seed: int = 0,
@@ -101,16 +108,86 @@ class MixtureFit(Fit):
         """A curve at `x` with its pointwise confidence band.
 
         Args:
-            curve: "pdf", "cdf", "sf", "hazard" or "quantile".
+            curve: "pdf", "cdf", "sf", "hazard" or "quantile"; "remaining_life", the mean time
+                that a unit of age x has left; or "restricted_mean", the mean life up to x.
             x: Where to evaluate it; probabilities for "quantile".
             level: The confidence level.
             method: "wald", on a scale that keeps the band in range; "profile"; "bootstrap", with
                 the last three arguments as in `bootstrap`; or "auto", which chooses as `confint`
                 does. A profile takes some tenths of a second, and about a second for each quantile.
+            given: For "sf": an age that the unit is known to have reached.
         """
+        asking = answers.Asking(level, method, n_boot, parametric, seed)
+        if curve not in (known := (*bands.NAMES, *_MEANS)):
+            raise ValueError(f"curve is {curve!r}; it must be one of {known}")
+        if curve in _MEANS or given is not None:
+            return self._derived_band(curve, x, given, asking)
+        band = self._plain_band(curve, x, *asking)
+        if curve == "quantile" and not is_traced(band.value):
+            inside = np.where(np.isin(np.asarray(x, float), [0, 1]), 0.0, band.value)
+            answers.explain_infinite(self, "This quantile", inside)
+        return band
+
+    def component_moments(
+        self, level: float = 0.95, method: str = "auto", **options: Any
+    ) -> dict[str, delta.Interval]:
+        """Each component's "mean" and "sd" on the data's own scale, with limits as in `band`."""
+        if not quantities.has_moments(self._family):
+            raise ValueError(f"{self.family!r} must define mean and variance for this")
+        found, asking = {}, answers.Asking(level, method, **options)
+        for name, quantity in quantities.component_moments(self._family).items():
+            found[name] = answers.answer(self, functools.partial(_always, quantity), asking)
+            answers.explain_infinite(self, f"A component's {name}", found[name].value)
+        return found
+
+    def cutoffs(self, level: float = 0.95, method: str = "auto", **options: Any) -> answers.Cutoffs:
+        """Where the likeliest component changes, and the shares misclassified by that rule.
+
+        A change with under 0.1% of the mixture beyond it is left out, and so is a point mass.
+        Limits are as in `band`.
+        """
+        return answers.cutoffs(self, answers.Asking(level, method, **options))
+
+    def unseen(self, level: float = 0.95, method: str = "auto", **options: Any) -> delta.Interval:
+        """How many units truncation hid, such as those with a count of zero; add `n_obs` for all.
+
+        The limits allow for chance in the number that were seen, and trust the model where it
+        has no data.
+        """
+        return answers.unseen(self, answers.Asking(level, method, **options))
+
+    def predict(self, x: Observations) -> Array:
+        """The likeliest component of each value, or of each row of a `Sample`."""
+        shares = self.predict_proba(x)
+        return namespace(shares).where(shares[..., 0] == shares[..., 0], shares.argmax(-1), -1)[()]
+
+    def _derived_band(
+        self, curve: str, x: Column, given: Column | None, asking: answers.Asking
+    ) -> delta.Interval:
+        family, x = self._family, self._points("pdf", x)[0]
+        if given is not None:
+            if curve != "sf":
+                raise ValueError(f"given= is for the curve 'sf', not {curve!r}")
+            survival = quantities.survival_given(family, self._points("pdf", given)[0], x)
+            return answers.answer(self, functools.partial(_always, survival), asking)
+        if family.discrete:
+            raise ValueError(f"{curve!r} is for lifetimes and measurements, not for counts")
+        raise_first([Fault(~np.isfinite(x), x, "time", "is not finite")])
+        band = answers.answer(self, lambda params: _MEANS[curve](family, params, x), asking)
+        answers.explain_infinite(self, "This mean", band.value)
+        return band
+
+    def _plain_band(
+        self,
+        curve: str,
+        x: Any,
+        level: float,
+        method: str,
+        n_boot: int,
+        parametric: bool,
+        seed: int,
+    ) -> delta.Interval:
         delta.check_level(level)
-        if curve not in bands.NAMES:
-            raise ValueError(f"curve is {curve!r}; it must be one of {bands.NAMES}")
         x, reach = self._points(curve, x)
         if method == "bootstrap":
 
@@ -189,25 +266,39 @@ class MixtureFit(Fit):
         log_sf = functools.partial(self._curve, "logsf")
         return chi_square(sample, log_sf, self._family.discrete, self.n_params, edges, min_expected)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "auto",
+        log: bool | None = None,
+        bins: Column | None = None,
+        label: str | None = None,
+    ) -> Axes:
         """Draw the fit over its data, on new matplotlib axes or on `ax`, and return them.
 
-        Measurements get a histogram with the components, and counts get observed against
-        expected frequencies. Censored data get the survival curve and its 95% band, over the
-        Kaplan-Meier estimate, or over Turnbull's if there are intervals.
+        Args:
+            ax: Axes to draw on. A fit that joins others there gets its own colour and label.
+            kind: "density", "survival", "cdf" or "hazard"; or a probability plot on "weibull",
+                "lognormal" or "normal" paper, where "probability" chooses by the family. By
+                default, censored lives get "survival", values under a detection limit "cdf", and
+                all else "density".
+            log: Whether the x axis is logarithmic; by default, if the data span decades.
+            bins: The number of bins, or their edges, for a histogram or a hazard.
+            label: The fit's name in the legend.
         """
         sample = self._problem("a plot", False)[2]
-        return plot_mixture(self._fitted, sample, ax)
+        return plot_mixture(self._fitted, sample, ax, View(kind, log, bins, label))
 
     @property
     def _fitted(self) -> Fitted:
-        names, band = self._row_names(), functools.partial(self._wald_band, "sf")
+        names, band = self._row_names(), self._wald_band
         names = [f"component {n}" if n == str(j) else n for j, n in enumerate(names)]
         if self._is_mixed:
             names = [
                 f"{n}, {f}".strip(", ") for n, f in zip(names, self._family_names(), strict=True)
             ]
-        return Fitted(self._family, self.params, names, self._title(), self.status, self.sf, band)
+        return Fitted(self._family, self.params, names, self._caption(), self.status, self.sf, band)
 
     def _wald_band(self, curve: str, x: Column, level: float = 0.95) -> delta.Interval:
         x, reach = self._points(curve, x)
@@ -265,10 +356,22 @@ class MixtureFit(Fit):
         return [[row[0], family, *row[1:]] for row, family in zip(table, families, strict=True)]
 
     def _facts(self) -> list[str]:
-        return [*_censoring(self._data), self._criteria()]
+        return [*self._moments(), *_censoring(self._data), self._criteria()]
+
+    def _moments(self) -> list[str]:
+        """Lines for lifetimes whose parameters are not their mean and sd."""
+        is_life = any(
+            len(m.constraints) > 1 and m.support == POSITIVE for m, _ in groups_of(self._family, 1)
+        )
+        is_known = is_life and self.converged and quantities.has_moments(self._family)
+        return answers.moment_lines(self) if is_known else []
 
     def _criteria(self) -> str:
         return f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+
+
+def _always(quantity: quantities.Quantity, _: Params) -> quantities.Quantity:
+    return quantity
 
 
 def _censoring(sample: Sample | None) -> list[str]:

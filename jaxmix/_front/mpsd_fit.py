@@ -1,11 +1,13 @@
 """`SplitFit`: counts divided among power series populations."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._front.plots import Axes
+from jaxmix._front.plots.canvas import in_words
 from jaxmix._front.plots.mpsd import draw_split
 from jaxmix._methods.mpsd.estimator import Extras, Split
 from jaxmix._model.arrays import Array
@@ -68,12 +70,20 @@ class SplitFit(MixtureFit):
         labels.flags.writeable = False
         return labels
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the likelihood over the candidate splits, above the counts; returns the axes."""
+    def plot(self, ax: Axes | None = None, *, kind: str = "auto", **options: Any) -> Axes:
+        """Draw the likelihood over the candidate splits, above the counts; returns the axes.
+
+        Any other `kind` is drawn as for any mixture.
+        """
+        if kind != "auto":
+            return super().plot(ax, kind=kind, **options)
         estimator, _, sample = self._problem("a plot")
         rows, known = estimator.prepare(sample).rows, estimator.sizes is not None
-        names = self._title(), self._name("name") or "count"
+        names = self._caption(), self._name("name") or "count"
         return draw_split(rows, self._extras, known, *names, ax)
+
+    def _in_words(self) -> str:
+        return f"Split into {self._estimator.n_components} {in_words(self._family)} populations"
 
     def _title(self) -> str:
         return f"{self._estimator.n_components}-population {self.family!r} split"

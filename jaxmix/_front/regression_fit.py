@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.likelihood_fit import LikelihoodFit
 from jaxmix._front.plots import Axes
+from jaxmix._front.plots.canvas import in_words
 from jaxmix._front.plots.mixture import plot_curve
 from jaxmix._front.plots.regression import Lines, plot_lines
-from jaxmix._front.summary import with_error
 from jaxmix._methods.mixture.curvature import log_sum_and_shares
 from jaxmix._methods.regression.estimator import Regression
 from jaxmix._methods.regression.inputs import design_of, row_faults
@@ -21,6 +22,7 @@ from jaxmix._methods.regression.row import AtRow
 from jaxmix._model.arrays import Array, is_traced, namespace, portable, select, take
 from jaxmix._model.columns import Frame, raise_first
 from jaxmix._model.constraints import Params
+from jaxmix._model.digits import with_error
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.sample import Observations, Sample, as_sample, replace, tail_ends
 from jaxmix._model.table import trace_table
@@ -40,17 +42,24 @@ class RowFit(LikelihoodFit):
         """There is no such test, since the data are of other rows."""
         raise ValueError("one row's mixture has no data of its own to be tested against")
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:  # type: ignore[override]
         """Draw the row's density, or its probabilities, with its components."""
         if self._is_batch:
             raise ValueError("a plot needs a single row; choose one with fits[i]")
-        return plot_curve(self._fitted, self.quantile, self._name("name"), ax)
+        return plot_curve(self._fitted, self.quantile, self._name("name") or "value", ax, label)
 
     def _title(self) -> str:
         return f"one row's {self._estimator.layout.k}-component {self.family!r} mixture"
 
+    def _in_words(self) -> str:
+        return f"One row's {in_words(self._family)} mixture"
+
     def _facts(self) -> list[str]:
         return []
+
+    def unseen(self, *args: Any, **options: Any) -> NoReturn:
+        """There is no such number, since the data are of other rows."""
+        raise ValueError("one row's mixture has no data of its own, seen or unseen")
 
 
 class RegressionFit(LikelihoodFit):
@@ -88,7 +97,7 @@ class RegressionFit(LikelihoodFit):
         reach = find_reach(self._family, tail_ends(sample))
         return self._apply(functools.partial(_membership, estimator.layout, reach), sample)
 
-    def plot(self, ax: Axes | None = None, *, x: str | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, x: str | None = None) -> Axes:  # type: ignore[override]
         """Draw each component's mean against the covariate `x`, over the data; return the axes.
 
         The other covariates are at their means, or their commonest levels. Each point has the
@@ -105,13 +114,23 @@ class RegressionFit(LikelihoodFit):
             f"fit.at({{{row}}})"
         )
 
-    mean = variance = draw = _points
+    mean = variance = draw = cutoffs = component_moments = unseen = _points
 
     def goodness_of_fit(self, *args: Any, **options: Any) -> NoReturn:
         """There is no such test where each row has its own mixture."""
         raise ValueError(
             "a model with covariates has no common cells to count; compare models with select"
         )
+
+    def _in_words(self) -> str:
+        return re.sub(
+            "components|distribution",
+            lambda m: "regression" + "s" * (m[0][0] == "c"),
+            super()._in_words(),
+        )
+
+    def _moments(self) -> list[str]:
+        return []
 
     def _title(self) -> str:
         return super()._title().removesuffix("mixture") + "regression"

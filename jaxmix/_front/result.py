@@ -15,11 +15,13 @@ from jaxmix._engine.boundary import evaluate, run
 from jaxmix._engine.estimator import Estimate, Estimator, Profiled, is_solved
 from jaxmix._engine.progress import progress
 from jaxmix._engine.route import Device, host
-from jaxmix._front.summary import Summary, with_error
+from jaxmix._front.summary import Summary
+from jaxmix._front.tidy import tidy
 from jaxmix._inference import bootstrap, delta, profile, quadratic, sandwich
-from jaxmix._model.arrays import Array, Index, Result, is_traced
+from jaxmix._model.arrays import Array, Index, Result, is_traced, take
 from jaxmix._model.columns import Column
 from jaxmix._model.constraints import Params
+from jaxmix._model.digits import with_error
 from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
 from jaxmix._storage import files, format1
@@ -184,6 +186,19 @@ class Fit:
     def summary(self) -> str:
         """A compact account of the fit, with any trouble first."""
         return self._summary().text()
+
+    def to_frame(self, confint: str | None = None, level: float = 0.95) -> Any:
+        """A pandas frame with a row for each component, as from `fit_groups`.
+
+        A batch has a first column "fit". `confint` names a method of `confint`, and adds limits.
+        """
+        import pandas as pd
+
+        limits = None if confint is None else self.confint(level, confint)
+        if not self._is_batch:
+            return pd.DataFrame(tidy([self], intervals=[limits]))
+        places, each = np.arange(len(self)), [take(limits, i) for i in range(len(self))]
+        return pd.DataFrame(tidy(list(self), {"fit": places}, ["fit"], places, each))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this fit and its data to a file, whole or not at all; `jaxmix.load` opens it.
@@ -360,6 +375,14 @@ class Fit:
     def _title(self) -> str:
         """The method and the model, in a line."""
         raise NotImplementedError
+
+    def _in_words(self) -> str:
+        """The same with no Python in it."""
+        return self._title()
+
+    def _caption(self) -> str:
+        """The title of a single fit's picture, with any flag."""
+        return self._in_words() + (f"\n{self.status.name}" if self.status else "")
 
     def _row_names(self) -> list[str]:
         """A name for each component or class."""

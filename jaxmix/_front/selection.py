@@ -14,6 +14,9 @@ from jaxmix._engine.progress import progress
 from jaxmix._front.likelihood_fit import LikelihoodFit
 from jaxmix._front.mixture import result_of
 from jaxmix._front.models import Families, Searching, as_one, estimator_for, read
+from jaxmix._front.plots import Axes
+from jaxmix._front.plots.canvas import in_words
+from jaxmix._front.plots.selection import plot_criteria
 from jaxmix._front.summary import Summary
 from jaxmix._inference.bootstrap import MAX_REPLICATES, require_frequencies
 from jaxmix._inference.selection import RatioTest, ratio_test
@@ -55,6 +58,11 @@ class Selection:
     def summary(self) -> str:
         """The table as text, with the best fit starred."""
         return self._summary().text()
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the criteria against the number of components, and return the axes."""
+        names = [_name_of(fit.family) if fit.converged else None for fit in self.fits]
+        return plot_criteria(self.table, names, self.criterion, self.fits.index(self.best), ax)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -185,6 +193,14 @@ def lr_test(
     if test.n_failed > 0.02 * n_boot:
         warn(f"{test.n_failed} of {n_boot} replicates failed, so the P value is doubtful.")
     return test
+
+
+def _name_of(family: Family | MultivariateNormal) -> str:
+    return (
+        f"{family.covariance} normal"
+        if isinstance(family, MultivariateNormal)
+        else in_words(family)
+    )
 
 
 def _estimators(

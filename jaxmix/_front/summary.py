@@ -7,8 +7,6 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 
 class Summary(NamedTuple):
     """A title, any trouble, a table whose first row is its header, and closing facts."""
@@ -44,19 +42,6 @@ class Summary(NamedTuple):
         parts.append(f"</table><p>{'<br/>'.join(map(escape, self.facts))}</p>")
         # Without these classes, a notebook would typeset names that hold dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def with_error(value: float, stderr: float) -> str:
-    """An estimate and its standard error, with as many digits as the error warrants."""
-    if stderr == 0:
-        return f"{value:.6g} (fixed)"
-    if not np.isfinite(stderr):
-        return f"{value:.6g} ± n/a"
-    decimals = 1 - int(np.floor(np.log10(stderr)))
-    if -6 < decimals < 7:
-        return f"{value:.{max(decimals, 0)}f} ± {stderr:.{max(decimals, 0)}f}"
-    digits = int(np.log10(max(abs(value) / stderr, 1))) + 2
-    return f"{value:.{min(digits, 15)}e} ± {stderr:.1e}"
 
 
 def _printable(text: str) -> str:

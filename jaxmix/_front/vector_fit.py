@@ -14,7 +14,6 @@ from jaxmix._engine.route import host
 from jaxmix._front.likelihood_fit import LikelihoodFit
 from jaxmix._front.plots import Axes
 from jaxmix._front.plots.vectors import Picture, plot_pairs
-from jaxmix._front.summary import with_error
 from jaxmix._inference import delta
 from jaxmix._inference.bootstrap import Bootstrap
 from jaxmix._methods.vectors import rows
@@ -23,6 +22,7 @@ from jaxmix._methods.vectors.layout import PUBLIC, Layout
 from jaxmix._model.arrays import Array, Result, diagonal, join, namespace, take
 from jaxmix._model.columns import Column, Frame, is_frame
 from jaxmix._model.constraints import Params
+from jaxmix._model.digits import with_error
 from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
 
 _LARGEST_COV = 2**13  # entries of `params`, whose covariance then takes half a GiB
@@ -167,7 +167,7 @@ class VectorFit(LikelihoodFit):
             raise ValueError("this fit has no estimates to draw from")
         return rows.draw(self.params, int(np.prod(shape)), rng)[0].reshape(*shape, self._layout.d)
 
-    def plot(self, ax: Axes | None = None, *, columns: Sequence[str | int] | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, columns: Sequence[str | int] | None = None) -> Axes:  # type: ignore[override]
         """Draw each pair of `columns`, by default of the first five; return the axes.
 
         Each component has an ellipse that holds 95% of it, and each row the colour of its
@@ -176,14 +176,13 @@ class VectorFit(LikelihoodFit):
         data = self._problem("a plot", False)[2]
         data = take(data, np.flatnonzero(data.frequencies))
         names = [f"component {n}" if n == str(j) else n for j, n in enumerate(self._row_names())]
-        title = self._title() + (f"\n{self.status.name}" if self.status else "")
-        picture = Picture(self.params, self.columns, names, title)
+        picture = Picture(self.params, self.columns, names, self._caption())
         return plot_pairs(picture, data, self.predict_proba(data).argmax(-1), columns, ax)
 
     def _points(self, *args: Any, **options: Any) -> NoReturn:
         raise ValueError("this is for mixtures of one column; a multivariate fit has pdf and draw")
 
-    goodness_of_fit = _points
+    goodness_of_fit = cutoffs = component_moments = unseen = _points
 
     @property
     def _layout(self) -> Layout:
@@ -235,6 +234,10 @@ class VectorFit(LikelihoodFit):
     def _row_names(self) -> list[str]:
         classes = self._name("classes") or ()
         return [*classes, *map(str, range(len(classes), self._layout.k))]
+
+    def _in_words(self) -> str:
+        kind = self._layout.covariance.replace("diag", "diagonal")
+        return f"Mixture of {self._layout.k} normal components, {kind} covariance"
 
     def _title(self) -> str:
         return f"{self._layout.k}-component {self.family!r} mixture"

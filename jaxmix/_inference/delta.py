@@ -23,6 +23,9 @@ from jaxmix._model.constraints import (
     link_slope,
     unconstrain,
 )
+from jaxmix._model.digits import with_limits
+
+_MOST_LINES = 40  # a longer band prints as arrays, which NumPy abridges
 
 
 class Interval(NamedTuple):
@@ -32,6 +35,16 @@ class Interval(NamedTuple):
     stderr: Array
     lower: Array
     upper: Array
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not 0 < np.size(self.value) <= _MOST_LINES:
+            return f"Interval({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
+        return "\n".join(lines_of(self))
+
+
+def lines_of(interval: Interval) -> list[str]:
+    """Each estimate of a concrete interval, with its error and its limits."""
+    return list(map(with_limits, *(a.ravel() for a in np.broadcast_arrays(*interval))))
 
 
 def check_level(level: float) -> None:

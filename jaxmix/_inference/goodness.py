@@ -26,6 +26,12 @@ class ChiSquare(NamedTuple):
     observed: np.ndarray
     expected: np.ndarray
 
+    def __repr__(self) -> str:
+        cells = zip(self.edges, self.edges[1:], self.observed, self.expected, strict=False)
+        lines = [f"  {f'{a:.4g} to {b:.4g}':>22}{o:>12.6g}{e:>12.1f}" for a, b, o, e in cells]
+        title = f"chi-square {self.statistic:.2f} on {self.dof} d.f., P = {self.pvalue:.3g}"
+        return "\n".join([title, f"  {'cell':>22}{'observed':>12}{'expected':>12}", *lines])
+
 
 def chi_square(
     sample: Sample,

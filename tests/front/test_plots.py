@@ -5,11 +5,11 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import B, qe, qn
+from helpers import B, qe, qn, qw
 from scipy import stats
 
 import jaxmix as jm
-from jaxmix._front.plots.mixture import turnbull
+from jaxmix._front.plots.estimates import turnbull
 from jaxmix._model.sample import replace
 
 
@@ -114,3 +114,60 @@ def test_a_missing_matplotlib_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         jm.fit(jm.Normal(), B, 2).plot()
+
+
+def new_axes():
+    return pytest.importorskip("matplotlib.figure").Figure().subplots()
+
+
+def test_weibull_paper_makes_a_weibull_straight_and_its_hazard_is_scipys():
+    fit = jm.fit(jm.Weibull(), qw(200, 50, 2), 1)
+    ax = fit.plot(new_axes(), kind="probability")
+    points, line = (ax.transScale.transform(line.get_xydata()) for line in ax.lines)
+    np.testing.assert_allclose(points[:, 1], 2 * np.log(10 ** points[:, 0] / 50), atol=1e-9)
+    np.testing.assert_allclose(
+        np.diff(line[:, 1]) / np.diff(line[:, 0]), fit.params["shape"][0] * np.log(10)
+    )
+    ax, law = fit.plot(new_axes(), kind="hazard"), stats.weibull_min(2, scale=50)
+    rates, edges, _ = ax.patches[0].get_data()
+    np.testing.assert_allclose(rates[:-1], (np.diff(-law.logsf(edges)) / np.diff(edges))[:-1], 0.06)
+    x, hazard = ax.lines[0].get_data()
+    np.testing.assert_allclose(hazard, law.pdf(x) / law.sf(x), 0.03)
+
+
+def test_values_that_span_decades_get_a_log_axis_and_those_under_a_limit_a_cdf():
+    x = np.exp(2 * B)
+    fit = jm.fit(jm.LogNormal(), x, 2)
+    ax, lines, (left, width, height) = drawn(fit)
+    assert ax.get_xscale() == "log" and height @ np.log10(1 + width / left) == pytest.approx(1)
+    assert np.trapezoid(lines["mixture"][1], np.log10(lines["mixture"][0])) == pytest.approx(
+        1, 0.01
+    )
+    assert len(fit.plot(new_axes(), log=False, bins=7).patches) == 7
+    fit = jm.fit(jm.LogNormal(), jm.Sample.intervals(x * (x > 0.5), np.maximum(x, 0.5)), 2)
+    lines = drawn(fit)[1]
+    np.testing.assert_allclose(lines["mixture"][1], fit.cdf(lines["mixture"][0]), atol=1e-12)
+    np.testing.assert_allclose(lines["under this limit"][:, 0], [0.5, np.mean(x <= 0.5)], 1e-4)
+
+
+def test_fits_on_one_axes_differ_and_the_legend_hides_nothing():
+    time = np.minimum(np.append(qw(70, 1, 2), np.full(30, 9.0)), 4)
+    lives, ax = jm.Sample.censored(time, time < 4), new_axes()
+    jm.fit(jm.Weibull(), lives, 1, cure=True).plot(ax)
+    assert ax.get_title() == "Weibull distribution with a cured fraction"
+    assert {"censored", "cured (30%)"} <= set(ax.get_legend_handles_labels()[1])
+    jm.fit(jm.Weibull(), lives, 1).plot(ax, label="no cure")
+    colours = {line.get_label(): line.get_color() for line in ax.lines}
+    assert {"no cure", "Weibull distribution with a cured fraction"} <= set(colours)
+    assert list(colours.values()).count(colours["no cure"]) == 1
+    box = ax.get_legend().get_window_extent()
+    assert not any(
+        box.count_contains(ax.transData.transform(line.get_xydata())) for line in ax.lines
+    )
+
+
+def test_a_selection_draws_its_criteria():
+    found = jm.select(jm.Normal(), B, 2)
+    lines = {line.get_label(): line.get_ydata() for line in found.plot(new_axes()).lines}
+    np.testing.assert_array_equal(lines["BIC"], found.table["bic"])
+    assert lines["chosen"] == found.best.bic

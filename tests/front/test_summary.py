@@ -11,7 +11,8 @@ import pytest
 from helpers import B, qn
 
 import jaxmix as jm
-from jaxmix._front.summary import Summary, with_error
+from jaxmix._front.summary import Summary
+from jaxmix._model.digits import with_error
 from jaxmix._model.sample import replace
 
 SPIKE = np.append(qn(40, 0, 1), [4] * 5)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxmix._front.plots import Axes, new_axes
+from jaxmix._front.plots.canvas import legend, plain
 from jaxmix._inference.delta import critical_value
 
 _DEPTH = 8.0  # of the axes, in log-likelihood
@@ -29,9 +30,7 @@ def draw_profile(
     handles.append(ax.axhline(-(critical_value(0.95) ** 2) / 2, color="0.4", ls="--", lw=1))
     ax.set(xlim=(0, 1), ylim=(-_DEPTH, 0.5), title=title)
     ax.set(xlabel="proportion in the compound", ylabel="profile log-likelihood, from its peak")
-    legend = ax.legend(handles, [*labels, "95% interval"], fontsize="small")
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    legend(ax, handles, [*map(plain, labels), "95% interval"])
     return ax
 
 

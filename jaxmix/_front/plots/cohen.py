@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmix._engine.route import host
 from jaxmix._front.plots import Axes, new_axes
+from jaxmix._front.plots.canvas import legend
 from jaxmix._methods.cohen.conditional import Conditional, admissible_values, score_curve
 from jaxmix._model.sample import Sample
 
@@ -43,10 +44,20 @@ def draw_curve(judge: Conditional, data: Sample, marks: np.ndarray, title: str, 
         if marks.size > 1:
             rejected = "rejected by the sixth moment"
             ax.plot(marks[1:], factor * marked[1:], "o", color="C3", mfc="none", label=rejected)
-        ax.legend(frameon=False)
     top = np.nanmax(np.append(marked, values))
     ax.set_ylim(sorted(factor * np.array([floor, top + 0.05 * (top - floor)])))
     ax.ticklabel_format(useOffset=False)
-    ax.set(title=title, xlabel="r, the sum of the means less twice the sample mean")
+    ax.set_title(title, wrap=True)
+    ax.set_xlabel("r: the means' sum, less twice the sample's")
     ax.set_ylabel("chi-square" if judge.by_chi2 else "conditional log-likelihood")
+    legend(ax)
     return ax
+
+
+def beside(ax: Axes) -> Axes | None:
+    """New axes in the right half of the place of `ax`, if that is a place in a grid."""
+    if (place := ax.get_subplotspec()) is None:
+        return None
+    left, right = place.subgridspec(1, 2)
+    ax.set_subplotspec(left)
+    return ax.figure.add_subplot(right)

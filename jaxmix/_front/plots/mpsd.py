@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmix._front.plots import Axes, new_axes
+from jaxmix._front.plots.canvas import legend
 from jaxmix._methods.mpsd.estimator import Extras
 from jaxmix._model.table import Rows
 
@@ -33,7 +34,7 @@ def draw_split(
     ax.set_ylim(low - _ROOM_FOR_BARS * (high - low), high)
     ax.set_xlabel(name, parse_math=False)
     ax.set(ylabel="classification log-likelihood", title=title)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 

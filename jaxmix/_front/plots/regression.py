@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxmix._engine.route import host
 from jaxmix._front.plots import Axes, new_axes
-from jaxmix._front.plots.mixture import Fitted, finish, plain
+from jaxmix._front.plots.canvas import finish, plain
+from jaxmix._front.plots.fitted import Fitted
 from jaxmix._methods.regression.layout import Layout
 from jaxmix._model.arrays import Array, take
 from jaxmix._model.columns import Frame
@@ -80,7 +81,9 @@ def plot_lines(
     response = sample.name or ("time" if sample.kind == "censored" else "value")
     ax.set(ylim=limits, ylabel=plain(f"{response} / {trials[0]}" if trials else response))
     has_others = bool(set(columns) - {name, *trials})
-    return finish(ax, fit, name + " (lines: means, with other covariates typical)" * has_others)
+    return finish(
+        ax, fit.title, name + " (lines: means, with other covariates typical)" * has_others
+    )
 
 
 def _first_covariate(lines: Lines) -> str:

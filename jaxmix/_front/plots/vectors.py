@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmix._front.plots import Axes, new_axes
-from jaxmix._front.plots.mixture import plain
+from jaxmix._front.plots.canvas import legend, plain
 from jaxmix._model.arrays import Array
 from jaxmix._model.constraints import Params
 from jaxmix._model.vectors import Vectors
@@ -54,8 +54,7 @@ def plot_pairs(
     if size > 1:
         ax.set_axis_off()
     ax.set_title(plain(fit.title))
-    where = "upper right" if size > 1 else "best"
-    ax.legend(*panel.get_legend_handles_labels(), loc=where, frameon=False, fontsize="small")
+    legend(ax, *panel.get_legend_handles_labels())
     return ax
 
 

@@ -64,6 +64,11 @@ def read_blocks(
     """
     shared = (shared,) if isinstance(shared, str) else tuple(shared or ())
     fixed, init = ({} if given is None else given for given in (fixed, init))
+    if "cv" in shared and "cv" not in [block.name for block in blocks]:
+        raise ValueError(
+            "no parameter is named 'cv'. For a constant coefficient of variation, fit Gamma() or "
+            "Weibull() with shared='shape', or LogNormal() with shared='sigma'"
+        )
     _check_names("shared", shared, [block.name for block in blocks if not block.simplex])
     for option, given in (("fixed", fixed), ("init", init)):
         if not isinstance(given, Mapping):
