@@ -78,6 +78,11 @@ def fit(
         A fit with `params` "weight" (k), "intercept" (k - 1) and "coef" (k - 1, terms). If it
         is doubtful, `status` says why and a `FitWarning` is raised. MISSPECIFIED says that the
         compound is no mixture of the labelled classes, or that the log ratio does not fit.
+
+    Example:
+        >>> x, labels = jm.datasets.anderson_example()
+        >>> jm.anderson.fit(x, labels).params["weight"].round(2)
+        array([0.19, 0.81])
     """
     data = read(x, labels, weights, categorical=categorical, n_classes=n_classes, dropna=dropna)
     estimator = Logistic.configure(
@@ -107,6 +112,11 @@ def fit_many(
 
     Returns:
         A batch, with a leading axis on every field; `fits[i]` is one fit.
+
+    Example:
+        >>> x, labels = jm.datasets.anderson_example()
+        >>> jm.anderson.fit_many([(x, labels), (2 * x, labels)]).params["weight"][:, 0].round(2)
+        array([0.19, 0.19])
     """
     reading = tuple(
         (key, options.pop(key)) for key in ("categorical", "n_classes", "dropna") if key in options
@@ -140,6 +150,11 @@ def moments(
         A fit whose only parameter is "weight", with distribution-free standard errors. The
         status is NO_SOLUTION if a proportion would be negative, and MISSPECIFIED if no
         proportions match the means of the features, or of their squares and cubes.
+
+    Example:
+        >>> x, labels = jm.datasets.anderson_example()
+        >>> jm.anderson.moments(x, labels).params["weight"].round(2)
+        array([0.11, 0.89])
     """
     data = read(x, labels, weights, categorical=categorical, n_classes=n_classes, dropna=dropna)
     return ProportionFit._of(Moments.configure(data), data)
@@ -160,6 +175,12 @@ def cross_scores(
 
     Returns:
         An array with a row for each observation, and a column for each class but the last.
+
+    Example:
+        >>> from sklearn.linear_model import LogisticRegression
+        >>> x, labels = jm.datasets.anderson_example()
+        >>> jm.anderson.cross_scores(LogisticRegression(), x[:, None], labels, folds=3).shape
+        (24, 1)
     """
     return scores.cross_scores(classifier, x, labels, folds, seed)
 
@@ -174,6 +195,12 @@ def log_lstar(
         Σ_labelled z_s + Σ_compound log Σ_s θ_s exp(z_s) - Σ_all log Σ_s n*_s exp(z_s).
 
     `x` has a column for each term. Traced data that are invalid give NaN.
+
+    Example:
+        >>> x, labels = jm.datasets.anderson_example()
+        >>> params = {"weight": [0.2, 0.8], "intercept": [-2.0], "coef": [[2.0]]}
+        >>> print(jm.anderson.log_lstar(params, x, labels).round(2))
+        -72.12
     """
     return _loglik(params, x, labels, weights, exact=False)
 
@@ -185,6 +212,12 @@ def profile_loglik(
 
     It is `log_lstar` with n* replaced by n ν, minimised over ν on the simplex. The two have the
     same maximum, but only this one has the curvature that gives standard errors.
+
+    Example:
+        >>> x, labels = jm.datasets.anderson_example()
+        >>> params = {"weight": [0.2, 0.8], "intercept": [-2.0], "coef": [[2.0]]}
+        >>> print(jm.anderson.profile_loglik(params, x, labels).round(2))
+        -72.16
     """
     return _loglik(params, x, labels, weights, exact=True)
 

@@ -59,6 +59,11 @@ def moments(
 
     Returns:
         The fit; its status is NO_SOLUTION if the equations have no admissible root.
+
+    Example:
+        >>> table = jm.datasets.cohen_example()
+        >>> jm.cohen.moments(table).params["mean"].round(1)
+        array([46.5, 57.3])
     """
     return CohenFit._of(_matching(case, route, r, sheppard, significance), data)
 
@@ -68,12 +73,23 @@ def conditional_ml(data: Observations, *, sheppard: bool = True) -> CohenFit:
 
     The search covers every admissible r. An optimum at the edge of that range, where a variance
     vanishes, has the status BOUNDARY. The arguments are as in `moments`.
+
+    Example:
+        >>> table = jm.datasets.cohen_example()
+        >>> jm.cohen.conditional_ml(table).params["mean"].round(1)
+        array([49. , 57.8])
     """
     return CohenFit._of(_conditional(sheppard, by_chi2=False), data)
 
 
 def min_chi2(data: Observations, *, sheppard: bool = True) -> CohenFit:
-    """Like `conditional_ml`, but minimise chi-square over the bins of `Sample.grouped` data."""
+    """Like `conditional_ml`, but minimise chi-square over the bins of `Sample.grouped` data.
+
+    Example:
+        >>> table = jm.datasets.cohen_example()
+        >>> jm.cohen.min_chi2(table).params["mean"].round(1)
+        array([48.3, 57.7])
+    """
     return CohenFit._of(_conditional(sheppard, by_chi2=True), data)
 
 
@@ -82,6 +98,11 @@ def conditional_loglik(r: Column, data: Observations, *, sheppard: bool = True) 
 
     This is a pure function of `r`, which may have any shape, and of `data`. It is -inf where a
     variance would not be positive, and NaN for traced data that are invalid.
+
+    Example:
+        >>> table = jm.datasets.cohen_example()
+        >>> jm.cohen.conditional_loglik([-3.0, -2.0], table).round(1)
+        array([-1773.6, -1773.3])
     """
     estimator = _conditional(sheppard, by_chi2=False)
     r, sample = to_numbers(r, "r").astype(float), estimator.convert(data)
@@ -105,7 +126,13 @@ def moments_many(
     devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> CohenFit:
-    """`moments` for each of many data sets, given as to `jaxmix.fit_many`."""
+    """`moments` for each of many data sets, given as to `jaxmix.fit_many`.
+
+    Example:
+        >>> table = jm.datasets.cohen_example()
+        >>> jm.cohen.moments_many([table, table]).r.round(2)
+        array([-4.86, -4.86])
+    """
     estimator = _matching(case, route, r, sheppard, significance)
     return CohenFit._of_many(estimator, as_datasets(datasets), devices, executor)
 
@@ -117,7 +144,13 @@ def conditional_ml_many(
     devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> CohenFit:
-    """`conditional_ml` for each of many data sets, given as to `jaxmix.fit_many`."""
+    """`conditional_ml` for each of many data sets, given as to `jaxmix.fit_many`.
+
+    Example:
+        >>> table = jm.datasets.cohen_example()
+        >>> jm.cohen.conditional_ml_many([table, table]).r.round(2)
+        array([-1.79, -1.79])
+    """
     estimator = _conditional(sheppard, by_chi2=False)
     return CohenFit._of_many(estimator, as_datasets(datasets), devices, executor)
 
@@ -129,7 +162,13 @@ def min_chi2_many(
     devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> CohenFit:
-    """`min_chi2` for each of many data sets, given as to `jaxmix.fit_many`."""
+    """`min_chi2` for each of many data sets, given as to `jaxmix.fit_many`.
+
+    Example:
+        >>> table = jm.datasets.cohen_example()
+        >>> jm.cohen.min_chi2_many([table, table]).r.round(2)
+        array([-2.65, -2.65])
+    """
     estimator = _conditional(sheppard, by_chi2=True)
     return CohenFit._of_many(estimator, as_datasets(datasets), devices, executor)
 

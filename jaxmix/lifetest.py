@@ -47,6 +47,10 @@ def mendenhall_hader(
         stop: Whether the test ended at a fixed "time" or a fixed number of "failures". This
             matters only to the parametric bootstrap. "auto" takes a test that ends on one
             failure to have been stopped by it.
+
+    Example:
+        >>> jm.lifetest.mendenhall_hader(jm.datasets.arc1_radios()).params["mean"].round(1)
+        array([234.2, 335.7])
     """
     return LifeTestFit._of(_life_test(ordered, stop), data)
 
@@ -64,6 +68,11 @@ def rider_moments(
         weight: The known weight of one component; only two moments are then matched.
         ordered: Whether `weight` is known to belong to the shorter mean. Otherwise it goes to
             whichever component gives the higher likelihood.
+
+    Example:
+        >>> times = np.random.default_rng(0).exponential([1.0, 1.0, 5.0] * 2000)
+        >>> jm.lifetest.rider_moments(times).params["mean"].round()
+        array([1., 5.])
     """
     return RiderFit._of(_rider(weight, ordered), times)
 
@@ -75,6 +84,11 @@ def exponential_test(
 
     The data may be censored or grouped, and labels are ignored. The options and the result are
     those of `MixtureFit.goodness_of_fit`.
+
+    Example:
+        >>> times = np.random.default_rng(0).exponential([1.0, 1.0, 5.0] * 2000)
+        >>> print(jm.lifetest.exponential_test(times).pvalue < 0.01)
+        True
     """
     single = fit(Exponential(), replace(as_sample(data), labels=None, classes=None), 1)
     return single.goodness_of_fit(edges, min_expected=min_expected)
@@ -88,7 +102,13 @@ def mendenhall_hader_many(
     devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> LifeTestFit:
-    """`mendenhall_hader` for each of many data sets, given as to `jaxmix.fit_many`."""
+    """`mendenhall_hader` for each of many data sets, given as to `jaxmix.fit_many`.
+
+    Example:
+        >>> radios = jm.datasets.arc1_radios()
+        >>> jm.lifetest.mendenhall_hader_many([radios, radios]).params["weight"][:, 0].round(2)
+        array([0.31, 0.31])
+    """
     return LifeTestFit._of_many(_life_test(ordered, stop), as_datasets(datasets), devices, executor)
 
 
@@ -100,7 +120,13 @@ def rider_moments_many(
     devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> RiderFit:
-    """`rider_moments` for each of many data sets, given as to `jaxmix.fit_many`."""
+    """`rider_moments` for each of many data sets, given as to `jaxmix.fit_many`.
+
+    Example:
+        >>> times = np.random.default_rng(0).exponential([1.0, 1.0, 5.0] * 2000)
+        >>> jm.lifetest.rider_moments_many([times, 2 * times]).params["mean"][:, 1].round()
+        array([ 5., 10.])
+    """
     return RiderFit._of_many(_rider(weight, ordered), as_datasets(datasets), devices, executor)
 
 

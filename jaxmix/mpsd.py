@@ -64,6 +64,11 @@ def split(
     Returns:
         The split. Its status is OVERLAP if `overlap` exceeds 5%, and BOUNDARY if a group's
         parameter is at the end of its range.
+
+    Example:
+        >>> counts = [0, 1, 1, 2, 2, 3, 7, 8, 9, 11, 12, 15]
+        >>> jm.mpsd.split(jm.Poisson(), counts).means.round(2)
+        array([ 1.5 , 10.33])
     """
     return SplitFit._of(_configure(family, n_components, sizes, seed), data)
 
@@ -78,7 +83,13 @@ def split_many(
     devices: Sequence[Device] | None = None,
     executor: Executor | None = None,
 ) -> SplitFit:
-    """`split` for many data sets, given and run as in `jaxmix.fit_many`."""
+    """`split` for many data sets, given and run as in `jaxmix.fit_many`.
+
+    Example:
+        >>> counts = [0, 1, 1, 2, 2, 3, 7, 8, 9, 11, 12, 15]
+        >>> jm.mpsd.split_many(jm.Poisson(), [counts, counts[1:]]).sizes[:, 0]
+        array([6., 5.])
+    """
     estimator = _configure(family, n_components, sizes, seed)
     return SplitFit._of_many(estimator, as_datasets(datasets), devices, executor)
 
@@ -93,6 +104,10 @@ def size_moments(family: Family, params: Params, sizes: Column) -> SizeMoments:
         family: As in `split`.
         params: The populations' true parameters, such as `{"rate": [2, 9]}`, in any order.
         sizes: Their true sizes, in the same order, which is also that of the result.
+
+    Example:
+        >>> jm.mpsd.size_moments(jm.Poisson(), {"rate": [1.5, 10.0]}, [6, 6]).mean.round(2)
+        array([6.06, 5.94])
     """
     series = check_series(family)
     theta = _populations(series, params)[next(iter(series.constraints))]
@@ -110,6 +125,11 @@ def loglik(family: Family, params: Params, data: Observations) -> Array:
     Each row belongs to the population that its label names, as in `Sample(x, labels=...)`, or
     else to the one that makes it likeliest. Any weights in `params` are ignored. Traced data that
     are invalid give NaN.
+
+    Example:
+        >>> data = jm.Sample([0, 2, 8, 11], labels=[0, 0, 1, 1])
+        >>> print(jm.mpsd.loglik(jm.Poisson(), {"rate": [1.0, 9.0]}, data).round(3))
+        -7.053
     """
     sample = as_sample(data)
     if sample.upper is not None or sample.truncation is not None:

@@ -60,6 +60,14 @@ def maximize(
         >>> fit = maximize(log_prob, {"mean": 0, "sd": 1}, [3, 5, 7], bounds={"sd": (0, None)})
         >>> print(fit.params["mean"].round(6))
         5.0
+
+    Example:
+        >>> from jax.scipy.stats import poisson
+        >>> def log_prob(params, counts):
+        ...     return poisson.logpmf(counts, params["rate"])
+        >>> fit = jm.maximize(log_prob, {"rate": 1.0}, [1, 2, 6], bounds={"rate": (0, None)})
+        >>> print(fit.params["rate"].round(2), fit.stderr["rate"].round(2))
+        3.0 1.0
     """
     estimator = configure(log_prob, init, bounds=bounds, fixed=fixed, n_init=n_init, seed=seed)
     rows = read(data, weights)
@@ -92,6 +100,14 @@ def maximize_many(
 
     Returns:
         A batch, with a leading axis on every field; `fits[i]` is one fit.
+
+    Example:
+        >>> from jax.scipy.stats import poisson
+        >>> def log_prob(params, counts):
+        ...     return poisson.logpmf(counts, params["rate"])
+        >>> sets, bounds = [[1, 2, 6], [4, 5, 9]], {"rate": (0, None)}
+        >>> jm.maximize_many(log_prob, {"rate": 1.0}, sets, bounds=bounds).params["rate"].round(2)
+        array([3., 6.])
     """
     estimator, sets = configure(log_prob, init, **options), read_many(datasets, weights)
     if isinstance(sets, Iterator):

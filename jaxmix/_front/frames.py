@@ -83,6 +83,11 @@ def fit_groups(
         The same kind of table, with a row per group and component, and the groups in order of
         first appearance. Its columns are those of `by`, "component", each parameter and its
         "_stderr", "n_obs", "loglik" and "status".
+
+    Example:
+        >>> table = {"site": ["a", "a", "b", "b"], "count": [1, 3, 8, 12]}
+        >>> jm.fit_groups(jm.Poisson(), table, 1, by="site", column="count")["rate"].round(2)
+        array([ 2., 10.])
     """
     by = list(by) if isinstance(by, list | tuple) else [by]
     roles: dict[str, Any] = {"column": column, "event": event, "lower": lower, "upper": upper}

@@ -55,6 +55,11 @@ def loglik(
         predictors: A fit, whose levels, centres and knots then encode the rows; or as in `fit`.
             Without them, the columns are read from keys such as "mean:age".
         zero_inflated: The last weight is a mass at zero, even beside a continuous family.
+
+    Example:
+        >>> params = {"weight": [0.5, 0.5], "rate": [1.0, 9.0]}
+        >>> print(jm.loglik(jm.Poisson(), params, [0, 2, 8, 11]).round(3))
+        -9.798
     """
     if not isinstance(params, Mapping) or not params:
         raise ValueError("params must be a dict like a fit's, with an array for each key")

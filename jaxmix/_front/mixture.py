@@ -71,6 +71,11 @@ def fit(
 
     Returns:
         The fit. If it is doubtful, `status` says why and a `FitWarning` is raised.
+
+    Example:
+        >>> x = [0.1, 0.4, 0.9, 1.2, 1.6, 2.1] * 5 + [8.2, 8.8, 9.1, 9.7, 10.3, 10.9] * 5
+        >>> jm.fit(jm.Normal(), x, 2).params["mean"].round(2)
+        array([1.05, 9.5 ])
     """
     given = as_vectors(data) if isinstance(family, MultivariateNormal) else data
     estimator = estimator_for(
@@ -116,6 +121,11 @@ def fit_many(
 
     Returns:
         A batch, with a leading axis on every field; `fits[i]` is one fit.
+
+    Example:
+        >>> x = [0.1, 0.4, 0.9, 1.2, 1.6, 2.1] * 5 + [8.2, 8.8, 9.1, 9.7, 10.3, 10.9] * 5
+        >>> jm.fit_many(jm.Normal(), [x, x[6:]], 2).params["weight"].round(2)[:, 0]
+        array([0.5 , 0.44])
     """
     if isinstance(family, MultivariateNormal):
         datasets = as_batch(datasets)

@@ -107,6 +107,11 @@ def select(
         criterion: "aic", "bic" or "icl".
         **options: Any option of `fit`. One that names a parameter applies to the candidates
             that have it.
+
+    Example:
+        >>> counts = [0, 1, 1, 2, 2, 3, 7, 8, 9, 11, 12, 15]
+        >>> jm.select(jm.Poisson(), counts * 5, 2).best.params["rate"].round(1)
+        array([ 1.5, 10.3])
     """
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion is {criterion!r}; it must be one of {_CRITERIA}")
@@ -172,6 +177,11 @@ def lr_test(
 
     Returns:
         `statistic`, `pvalue`, `n_failed` and the `replicates`.
+
+    Example:
+        >>> counts = [0, 1, 1, 2, 2, 3, 7, 8, 9, 11, 12, 15]
+        >>> print(jm.lr_test(jm.Poisson(), counts, 1, n_boot=9).pvalue)
+        0.1
     """
     n_boot, sample = whole_number("n_boot", n_boot, 1, MAX_REPLICATES), read(family, data)
     if isinstance(family, list | tuple):

@@ -52,6 +52,10 @@ class Sample:
             name is a dict of arrays, in which text has become integer codes.
         dropna: Drop the rows with a missing value, where the default is an error. A missing
             covariate drops its row only from a model that uses it.
+
+    Example:
+        >>> jm.Sample([0, 1, 2], weights=[30, 12, 3])
+        Sample(exact, shape=(3,))
     """
 
     lower: Any
@@ -92,7 +96,12 @@ class Sample:
         covariates: Frame | None = None,
         dropna: bool = False,
     ) -> Self:
-        """Lifetimes: `event` is true for a failure at `time`, false for survival beyond it."""
+        """Lifetimes: `event` is true for a failure at `time`, false for survival beyond it.
+
+        Example:
+            >>> jm.Sample.censored([120, 340, 500], [True, True, False])
+            Sample(censored, shape=(3,))
+        """
         table = read_covariates(covariates, time, dropna)
         name, time, event = column_name(time), to_numbers(time, "time"), to_flags(event, "event")
         _check_length("event", event, time)
@@ -124,7 +133,12 @@ class Sample:
         covariates: Frame | None = None,
         dropna: bool = False,
     ) -> Self:
-        """Values known to lie in (lower, upper]. Ends may be infinite; equal ends are exact."""
+        """Values known to lie in (lower, upper]. Ends may be infinite; equal ends are exact.
+
+        Example:
+            >>> jm.Sample.intervals([0, 10, 20], [10, 10, np.inf])
+            Sample(intervals, shape=(3,))
+        """
         table = read_covariates(covariates, lower, dropna)
         lower, upper = to_numbers(lower, "lower end"), to_numbers(upper, "upper end")
         _check_length("upper", upper, lower)
@@ -142,7 +156,12 @@ class Sample:
         truncation: Window | None = None,
         covariates: Frame | None = None,
     ) -> Self:
-        """A histogram: `counts[i]` values in (edges[i], edges[i + 1]]."""
+        """A histogram: `counts[i]` values in (edges[i], edges[i + 1]].
+
+        Example:
+            >>> jm.Sample.grouped([0, 10, 20, 30], [4, 9, 2])
+            Sample(grouped, shape=(3,))
+        """
         table = read_covariates(covariates, counts)
         edges, counts = to_numbers(edges, "edge"), to_numbers(counts, "count")
         if not (edges.ndim and counts.ndim and edges.shape[-1] == counts.shape[-1] + 1):
@@ -172,6 +191,10 @@ class Sample:
             labels: The component of each row, where it is known.
             incomplete: Integrate missing cells out, where the default is an error. They are
                 taken to be missing at random.
+
+        Example:
+            >>> jm.Sample.vectors([[1.0, 2.0], [3.0, np.nan]], incomplete=True)
+            Sample(vectors, shape=(2, 2))
         """
         return read_vectors(x, weights, labels, incomplete)
 

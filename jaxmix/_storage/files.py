@@ -51,6 +51,11 @@ def load(
             code; or its list of families. It is checked against a few stored log densities.
         log_prob: The function of a fit by `maximize`, which profiles, the bootstrap and the
             sandwich need. It is checked against the stored log-likelihood.
+
+    Example:
+        >>> jm.fit(jm.Poisson(), [1, 2, 6], 1).save("counts.jaxmix")
+        >>> jm.load("counts.jaxmix").params["rate"].round(2)
+        array([3.])
     """
     given = family if isinstance(family, list | tuple) else [] if family is None else [family]
     families: list[Any] = [

@@ -18,6 +18,7 @@ from jaxmix._methods.mixture.rough import from_shares
 from jaxmix._model.arrays import Array, namespace, remembered, select, update
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.base import Family, spread_of
+from jaxmix._model.families.continuous import Gamma
 
 FIRST_CUTS = 3  # starts that cut the data, before any move
 _CUT_EVERY = 6  # later starts, of which one is a cut, so that the search can leave a bad region
@@ -75,8 +76,13 @@ def make_starts(
         taken = xp.where(number == 0, 0.8, 0.05 + 0.94 * xp.sqrt(u[:, -1]))
         taken = (points.on_point_mass * taken[:, None])[:, None]
         shares = xp.concatenate([shares * (1 - taken), taken], 1)
-    params = {}
-    for name, made in from_shares(family, points, shares).items():
+    params, rough = {}, from_shares(family, points, shares)
+    if isinstance(family, Gamma) and space["shape"].size < k:
+        # Its mean is shape times scale, and must stay in place as the shapes are tied or held.
+        own = {name: value[:, : space[name].shape[0]] for name, value in rough.items()}
+        shape = chart.constrain(chart.unconstrain(own))["shape"]
+        rough = own | {"scale": own["scale"] * own["shape"] / shape, "shape": shape}
+    for name, made in rough.items():
         own = init[name]
         params[name] = xp.where(given[:, None] & ~xp.isnan(own), own, made[:, : own.shape[-1]])
     x = chart.unconstrain(params)

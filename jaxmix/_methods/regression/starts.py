@@ -25,6 +25,7 @@ from jaxmix._methods.regression.points import Points, design_in
 from jaxmix._methods.regression.rough import from_shares
 from jaxmix._model.arrays import Array, join, namespace, remembered, select, update
 from jaxmix._model.constraints import Params
+from jaxmix._model.families.continuous import Gamma
 
 # The first cuts: even along the residual, crossed, lopsided each way, and along a covariate.
 _EVEN, _CROSSED, _LOW, _HIGH, _PIECEWISE = range(5)
@@ -91,6 +92,12 @@ def make_starts(
         shares = xp.where(labels < 0, unknown, labels == np.arange(layout.n_weights)[:, None])
     flat = from_shares(layout, points, design, shares, base, ~free_coefficients(layout)[1])[0]
     x = charts.locate(flat)
+    if isinstance(layout.family, Gamma):
+        # Its mean is shape times scale, and must stay in place if the shapes are tied or held.
+        weight, scale, shape = (p.part(flat) for p in layout.parameters.values())
+        lost = shape - layout.parameters["shape"].part(model.chart.coefficients(x))
+        scale = scale + lost[..., :1] * (np.arange(scale.shape[-1]) == 0)
+        x = charts.locate(layout.flat([weight, scale, shape]))
 
     def with_init(lanes: tuple[Charts, Params, Array]) -> Array:
         charts, init, x = lanes

@@ -251,3 +251,12 @@ def test_bad_options(options, message):
 def test_bad_samples(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("options", [{"shared": "shape"}, {"fixed": {"shape": 900}}])
+def test_gammas_with_one_shape_start_on_their_groups(options):
+    means = np.repeat([20, 24, 29], [150, 100, 50])
+    fit = jm.fit(
+        jm.Gamma(), np.random.default_rng(0).gamma(900, means / 900), 3, n_init=1, **options
+    )
+    assert fit.params["scale"] * fit.params["shape"] == pytest.approx([20, 24, 29], rel=0.01)
