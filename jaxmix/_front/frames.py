@@ -189,13 +189,15 @@ def read_vector_groups(
         raise ValueError(
             "several columns take column=[...], and otherwise only weights= and labels="
         )
+    if len(set(wanted)) < len(wanted):
+        raise ValueError(f"the columns {list(wanted)} repeat a name; give each once")
     cells = _columns(table, [*wanted, *names.values(), *by])
     numeric = [*wanted, *[names.get("weights")] * ("weights" in names)]
     cells |= {name: np.asarray(to_numbers(cells[name], f"{name!r} value")) for name in numeric}
     codes = [_codes(cells[name]) for name in by]
     gaps = [(n, (cells[n] != cells[n]) & (not (incomplete and n in wanted))) for n in numeric]
     gaps += [(name, code < 0) for name, code in zip(by, codes, strict=True)]
-    rows = _complete_rows(table, gaps, dropna)
+    rows = _complete_rows(table, gaps, dropna, " or incomplete=True" * (not incomplete))
     with _positions_among(rows):
         given = {role: cells[name][rows] for role, name in names.items()}
         data = read_vectors({n: cells[n][rows] for n in wanted}, **given, incomplete=incomplete)
@@ -235,14 +237,16 @@ def _columns(table: Frame, names: Iterable[Hashable]) -> dict[Hashable, np.ndarr
     return columns
 
 
-def _complete_rows(table: Frame, gaps: list[tuple[Any, Any]], dropna: bool) -> np.ndarray:
+def _complete_rows(
+    table: Frame, gaps: list[tuple[Any, Any]], dropna: bool, other_remedy: str = ""
+) -> np.ndarray:
     """The rows with no gap in any named column; others are an error unless they may be dropped."""
     missing = np.any([gap for _, gap in gaps], axis=0)
     if missing.any() and not dropna:
         row = int(missing.argmax())
         name = next(name for name, gap in gaps if gap[row])
         index = f"(index {table.index[row]}) " if hasattr(table, "iloc") else ""
-        remedy = f"{index}is missing; remove the row, or pass dropna=True"
+        remedy = f"{index}is missing; remove the row, or pass dropna=True{other_remedy}"
         raise RowError(f"the {name!r} value", row, remedy)
     return np.flatnonzero(~missing)
 

@@ -55,6 +55,8 @@ class LikelihoodFit(MixtureFit):
         return lines
 
     def _starts(self) -> str:
+        if not self.n_starts > 0:
+            return "no start was tried"
         line = f"{self.n_best} of {self.n_starts} starts reached this optimum"
         if self.converged and self.margin < CLOSE_RIVAL:
             line += f"; another is only {self.margin:.2f} lower"

@@ -17,7 +17,7 @@ from jaxmix._methods.regression.layout import Layout
 from jaxmix._methods.regression.options import with_predictors
 from jaxmix._methods.vectors import layout as vectors
 from jaxmix._methods.vectors import rows as new_rows
-from jaxmix._methods.vectors.options import read_point
+from jaxmix._methods.vectors.options import check_type, read_point
 from jaxmix._model.arrays import Array, is_traced, namespace, portable, take
 from jaxmix._model.columns import any_fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params
@@ -66,7 +66,7 @@ def loglik(
     if isinstance(family, MultivariateNormal):
         if predictors or zero_inflated:
             raise ValueError("predictors= and zero_inflated= are for mixtures of one column")
-        return _vector_loglik(params, as_vectors(data))
+        return _vector_loglik(family, params, as_vectors(data))
     sizes = [
         np.size(to_numbers(params[key], key)) for key in params if key.split(":")[0] != "weight"
     ]
@@ -130,13 +130,15 @@ def _general_loglik(
     return jnp.where(any_fault(rules), jnp.nan, value) if is_traced(sample) else value
 
 
-def _vector_loglik(params: Params, data: Vectors) -> Array:
-    """The covariances are used as they are given, so they need not be tied or spherical."""
+def _vector_loglik(family: MultivariateNormal, params: Params, data: Vectors) -> Array:
+    """Traced covariances are used as they are given, so that every entry has its derivative."""
     if set(params) != set(vectors.PUBLIC):
         raise ValueError(f"params must be a dict with the keys {list(vectors.PUBLIC)}")
     k = np.size(to_numbers(params["weight"], "weight"))
     layout = vectors.Layout(k, data.values.shape[-1], "full")
     point = read_point(layout, "params", params)
+    if not is_traced(point):
+        check_type(family.covariance, np.asarray(layout.unpack(point)[2]))
     return evaluate(
         lambda p, d: new_rows.total(layout, p[None], d)[0], point, new_rows.checked(layout, data)
     )

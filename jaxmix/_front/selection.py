@@ -277,7 +277,7 @@ def _warn_of_spikes(selection: Selection) -> None:
             warn(
                 f"With {fit._estimator.n_components} components, one on a single value fits far "
                 "better than the chosen model, but has no spread to estimate. If that value is "
-                "tied by rounding, give the data as intervals; if it is an outlier, check it."
+                "an outlier, check it; if one column is tied by rounding, give it as intervals."
             )
             return
 

@@ -211,7 +211,11 @@ class VectorFit(LikelihoodFit):
     def _by_row(self, function: Callable[..., Array], x: Frame, incomplete: bool = False) -> Array:
         """An answer for each row of x, or for x itself if it is a single row."""
         is_single = not isinstance(x, Vectors | dict) and not is_frame(x) and np.ndim(x) == 1
-        data = as_vectors([x] if is_single else x, self._estimator.columns, incomplete)
+        if is_single and any(isinstance(name, str) for name in getattr(x, "keys", list)()):
+            x = {name: [cell] for name, cell in x.items()}  # a row of a pandas frame
+        elif is_single:
+            x = [x]
+        data = as_vectors(x, self._estimator.columns, incomplete)
         data = rows.checked(self._layout, data.recoded(self._name("classes") or ()))
         found = self._of_points(functools.partial(function, self._layout), data)
         return found.take(0, np.ndim(self.status)) if is_single else found

@@ -142,6 +142,8 @@ def as_vectors(
 
 
 def _pairs(table: Frame) -> list[tuple[Any, Any]]:
+    if hasattr(type(table), "collect"):
+        raise ValueError("the frame is lazy; call its collect() first")
     return list(table.items()) if isinstance(table, Mapping) else frame_columns(table)
 
 

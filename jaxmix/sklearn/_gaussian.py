@@ -1,25 +1,34 @@
 """A stand-in for scikit-learn's `GaussianMixture`."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.cluster import KMeans
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxmix._engine.boundary import evaluate
 from jaxmix._front.vector_fit import VectorFit
 from jaxmix._methods.anderson.features import Features
 from jaxmix._methods.vectors import rows
+from jaxmix._methods.vectors.estimator import Multivariate
 from jaxmix._methods.vectors.inputs import NoMaximum
+from jaxmix._methods.vectors.layout import Layout
 from jaxmix._methods.vectors.likelihood import inverse_root
 from jaxmix._methods.vectors.options import configure
-from jaxmix._model.arrays import diagonal
+from jaxmix._methods.vectors.starts import moments
+from jaxmix._model.arrays import diagonal, take
 from jaxmix._model.columns import Column, whole_number
 from jaxmix._model.notices import warn
 from jaxmix._model.status import FitWarning, Status
 from jaxmix._model.vectors import MultivariateNormal, Vectors, read_vectors
+
+_USUAL_RIDGE = 1e-6  # scikit-learn's default, which is there only to keep its arithmetic alive
 
 
 class GaussianMixture(DensityMixin, BaseEstimator):
@@ -28,8 +37,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):
     Args:
         n_components: How many components to fit.
         covariance_type: "full", "tied", "diag" or "spherical".
-        reg_covar: Used only if the likelihood has no maximum, and then with a warning. It is a
-            share of each column's variance, so that it has no units.
+        reg_covar: A share of each column's variance, added to every component's. The default is
+            used only if the likelihood has no maximum, and then with a warning. A fit that uses it
+            climbs from k-means alone, and has no standard errors.
         n_init: The least number of starts; the search makes more while it is in doubt.
         weights_init: A start, like `means_init` and `precisions_init`. Components keep its order.
         random_state: Seeds `sample`. The fit itself is deterministic.
@@ -47,7 +57,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         *,
         covariance_type: str = "full",
         tol: float = 1e-3,
-        reg_covar: float = 1e-6,
+        reg_covar: float = _USUAL_RIDGE,
         max_iter: int = 100,
         n_init: int = 1,
         init_params: str = "kmeans",
@@ -107,13 +117,11 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     def predict_proba(self, X: Features) -> np.ndarray:
         """The probability of each component for each row."""
-        values = self._values(X)
-        return np.asarray(self.result_.predict_proba(values))
+        return self._by_row(rows.shares, X)
 
     def score_samples(self, X: Features) -> np.ndarray:
         """The log density of each row."""
-        values = self._values(X)
-        return np.asarray(self.result_.logpdf(values))
+        return self._by_row(rows.log_density, X)
 
     def score(self, X: Features, y: object = None, sample_weight: Any = None) -> float:
         """The mean log density, which cross-validation maximises."""
@@ -121,65 +129,56 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     def aic(self, X: Features) -> float:
         """Akaike's information criterion on X; lower is better."""
-        return float(-2 * self.score_samples(X).sum() + 2 * self.result_.n_params)
+        return float(-2 * self.score_samples(X).sum() + 2 * self._mixture()[0].n_params)
 
     def bic(self, X: Features) -> float:
         """The Bayesian information criterion on X; lower is better."""
         scores = self.score_samples(X)
-        return float(-2 * scores.sum() + np.log(scores.size) * self.result_.n_params)
+        return float(-2 * scores.sum() + np.log(scores.size) * self._mixture()[0].n_params)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows, in the order of their components, and the component of each."""
-        check_is_fitted(self)
+        layout, point = self._mixture()
         size = whole_number("n_samples", n_samples, 1, 10**8)
         rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
-        x, source = rows.draw(self.result_.params, size, rng)
+        x, source = rows.draw(layout.public(layout.named(point)), size, rng)
         return x[np.argsort(source, stable=True)], np.sort(source)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "result_")
+        return hasattr(self, "means_")
 
     def _solve(self, data: Vectors) -> VectorFit:
-        """The maximum-likelihood fit, or failing that the one with `reg_covar`."""
+        """The maximum-likelihood fit, or else the one with `reg_covar`."""
         family, d = MultivariateNormal(self.covariance_type), data.values.shape[1]
         least, init = whole_number("n_init", self.n_init, 1, 10**6), self._init(d)
         estimator = configure(family, self.n_components, data, init=init)
         estimator = dataclasses.replace(estimator, ordered=np.array(not init))
+        if self.reg_covar > _USUAL_RIDGE:
+            return _with_ridge(estimator, data, self.reg_covar)
         try:
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
-                fit = VectorFit._of(estimator, data)
-                if fit.n_starts < least:
-                    fit = VectorFit._of(
-                        dataclasses.replace(estimator, n_init=np.array(least)), data
-                    )
+            fit = _quietly(estimator, data)
+            if fit.n_starts < least:
+                fit = _quietly(dataclasses.replace(estimator, n_init=np.array(least)), data)
             trouble = f"{fit.status.name}: {estimator.advice(fit.status)}"
-            is_unbounded = fit.status == Status.UNBOUNDED
+            if fit.status != Status.UNBOUNDED or not self.reg_covar > 0:
+                if fit.status:
+                    warn(trouble)
+                return fit
         except NoMaximum as error:
             if not self.reg_covar > 0:
                 raise
-            trouble, is_unbounded = f"{str(error).partition(';')[0]}.", True
-        if is_unbounded and self.reg_covar > 0:
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
-                fit = VectorFit._of(
-                    dataclasses.replace(estimator, ridge=float(self.reg_covar)), data
-                )
-            trouble = f"reg_covar is used, and there are no standard errors, since {trouble}"
-        if fit.status:
-            warn(trouble)
-        return fit
+            trouble = f"{str(error).partition(';')[0]}."
+        warn(f"reg_covar is used, from one start and with no standard errors, since {trouble}")
+        return _with_ridge(estimator, data, self.reg_covar)
 
     def _init(self, d: int) -> dict[str, Any]:
         if self.warm_start and hasattr(self, "result_"):
             return self.result_.params
         init: dict[str, Any] = {"weight": self.weights_init, "mean": self.means_init}
         if self.precisions_init is not None:
-            given, k = np.asarray(self.precisions_init, float), self.n_components
-            shapes = {"full": (k, d, d), "tied": (d, d), "diag": (k, d), "spherical": (k,)}
-            if given.shape != (shape := shapes[self.covariance_type]):
-                raise ValueError(f"precisions_init has shape {given.shape}; it must be {shape}")
-            if self.covariance_type in ("diag", "spherical"):
-                given = given.reshape(k, -1, 1) * np.eye(d)
-            init["covariance"] = np.linalg.inv(np.broadcast_to(given, (k, d, d)))
+            init["covariance"] = np.linalg.inv(
+                self._whole(self.precisions_init, d, "precisions_init")
+            )
         return {name: value for name, value in init.items() if value is not None}
 
     def _in_its_shape(self, matrices: Any) -> np.ndarray:
@@ -187,6 +186,49 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         shapes = {"full": matrices, "tied": matrices[0], "diag": own, "spherical": own[:, 0]}
         return shapes[self.covariance_type]
 
-    def _values(self, X: Features) -> np.ndarray:
+    def _whole(self, given: Any, d: int, name: str) -> np.ndarray:
+        """The inverse of `_in_its_shape`."""
+        given, k = np.asarray(given, float), self.n_components
+        shapes = {"full": (k, d, d), "tied": (d, d), "diag": (k, d), "spherical": (k,)}
+        if given.shape != (shape := shapes[self.covariance_type]):
+            raise ValueError(f"{name} has shape {given.shape}; it must be {shape}")
+        if self.covariance_type in ("diag", "spherical"):
+            given = given.reshape(k, -1, 1) * np.eye(d)
+        return np.broadcast_to(given, (k, d, d))
+
+    def _mixture(self) -> tuple[Layout, np.ndarray]:
+        """As the attributes have it now, since users reorder them, or set their own."""
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False)
+        weight, mean = np.asarray(self.weights_, float), np.asarray(self.means_, float)
+        layout = Layout(len(mean), mean.shape[-1], self.covariance_type)
+        covariance = self._whole(self.covariances_, layout.d, "covariances_")
+        return layout, np.asarray(layout.pack(weight, mean, covariance))
+
+    def _by_row(self, function: Callable[..., Any], X: Features) -> np.ndarray:
+        layout, point = self._mixture()
+        data = read_vectors(validate_data(self, X, dtype=np.float64, reset=False))
+        return evaluate(
+            functools.partial(function, layout), point[None], rows.checked(layout, data)
+        )[0]
+
+
+def _quietly(estimator: Multivariate, data: Vectors) -> VectorFit:
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        return VectorFit._of(estimator, data)
+
+
+def _with_ridge(estimator: Multivariate, data: Vectors, ridge: float) -> VectorFit:
+    """A search would find only the tallest spikes that a ridge allows, so one start climbs."""
+    init, layout = estimator.init, estimator.layout
+    if np.isnan(init).all() and layout.k > 1:
+        means = KMeans(layout.k, n_init=4, random_state=0)
+        labels = means.fit_predict(data.values, sample_weight=data.weights)
+        weights = (labels == np.arange(layout.k)[:, None]) * data.frequencies
+        count, mean, covariance = take(moments(data.values.T[None], weights[None]), 0)
+        init = layout.pack(count / count.sum(), mean, covariance)
+    fit = _quietly(
+        dataclasses.replace(estimator, init=init, n_init=np.array(1), ridge=float(ridge)), data
+    )
+    if not fit.converged:
+        warn(f"{fit.status.name}: {estimator.advice(fit.status)}")
+    return fit

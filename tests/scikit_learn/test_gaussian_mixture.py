@@ -52,3 +52,20 @@ def test_a_constant_column_falls_back_on_reg_covar():
     np.testing.assert_allclose(model.means_[:, :3], GaussianMixture(2).fit(X).means_, atol=1e-4)
     with pytest.raises(ValueError, match="column 3 is constant"):
         GaussianMixture(2, reg_covar=0).fit(x)
+
+
+def test_a_chosen_reg_covar_and_edited_attributes_act_as_in_scikit_learn():
+    x = (X - X.mean(0)) / X.std(0)
+    ours = GaussianMixture(2, reg_covar=0.1).fit(x)
+    theirs = mixture.GaussianMixture(2, reg_covar=0.1, tol=1e-12, random_state=0).fit(x)
+    assert ours.score(x) == pytest.approx(theirs.score(x), abs=1e-4)
+    before = ours.predict(x)
+    for name in ("weights_", "means_", "covariances_"):
+        setattr(ours, name, getattr(ours, name)[::-1])
+    assert (ours.predict(x) == 1 - before).all()
+
+
+def test_more_columns_than_rows():
+    x = np.random.default_rng(0).normal(np.repeat([[0], [5]], 10, 0), size=(20, 50))
+    with pytest.warns(jm.FitWarning, match="reg_covar is used"):
+        assert GaussianMixture(2).fit_predict(x).tolist() == [0] * 10 + [1] * 10

@@ -110,5 +110,5 @@ def _drawn_points(ax: Axes) -> np.ndarray:
             points.append(path.vertices)
         elif count:
             points.append(transform.transform(path.vertices))
-    found = np.concatenate(points)
+    found = np.concatenate([np.ma.filled(part, np.nan) for part in points])
     return ax.transAxes.inverted().transform(found[np.isfinite(found).all(1)])

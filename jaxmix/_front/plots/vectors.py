@@ -53,7 +53,8 @@ def plot_pairs(
         panel.spines[["top", "right"]].set_visible(False)
     if size > 1:
         ax.set_axis_off()
-    ax.set_title(plain(fit.title))
+    some = f"\nthe first {len(chosen)} of {len(fit.columns)} columns"
+    ax.set_title(plain(fit.title + some * (columns is None and len(chosen) < len(fit.columns))))
     legend(ax, *panel.get_legend_handles_labels())
     return ax
 

@@ -31,7 +31,10 @@ _ONE_NORMAL = 1e-3  # the rise at which its fit is good enough to start from, an
 
 _SIMPLER = "fewer components, or a simpler type of covariance"
 _ADVICE = {
-    Status.NOT_CONVERGED: f"The search stopped short of an optimum. Try more starts, {_SIMPLER}.",
+    Status.NOT_CONVERGED: (
+        "The search stopped short of an optimum. Check that no group lacks a whole column; or try "
+        f"more starts, {_SIMPLER}."
+    ),
     Status.UNBOUNDED: (
         "The likelihood is unbounded: a component collapses onto a few rows, a plane or tied "
         f"values. Check for outliers and for columns of few values, or use {_SIMPLER}."

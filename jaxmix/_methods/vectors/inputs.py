@@ -18,6 +18,7 @@ from jaxmix._model.vectors import Vectors
 
 _ROUNDINGS = 64  # a column whose spread is so few units in its last place is constant
 _COLLINEAR = 30  # times the variance that EM adds to guard against rounding
+_ALL_THE_VARIANCE = 0.9  # a row with such a share of it is a code for a missing value, or a slip
 _MOST_GAPS = 2**14  # values that are enough to show a column's resolution
 
 
@@ -189,7 +190,8 @@ def _shortages(layout: Layout, rows: Rows, data: Vectors) -> Iterator[tuple[Any,
     is_empty, is_constant = ~seen.any(-1), ~(seen & (x != 0)).any(-1)
     for a in range(layout.d):
         yield is_empty[..., a], f"{data.subject(a)} has no values; remove it"
-        yield is_constant[..., a], f"{data.subject(a)} is constant; remove it"
+        is_fatal = is_constant.all(-1) if layout.covariance == "spherical" else is_constant[..., a]
+        yield is_fatal, f"{data.subject(a)} is constant; remove it"
     yield count < layout.k, f"there are fewer distinct rows than the {layout.k} components"
     if layout.is_diagonal:
         return
@@ -210,6 +212,8 @@ def _shortages(layout: Layout, rows: Rows, data: Vectors) -> Iterator[tuple[Any,
     is_clear = (is_whole.sum(-1) == count) | (is_whole.sum(-1) > 2 * layout.d)
     for a in range(1, layout.d):
         is_idle = is_clear & (added[..., a] < _COLLINEAR * epsilon() ** 0.75)
+        is_dwarfed = (weights * x**2)[..., a, :].max(-1) > _ALL_THE_VARIANCE
+        yield is_idle & is_dwarfed, f"one value of {data.subject(a)} dwarfs the rest; check its row"
         yield is_idle, f"{data.subject(a)} is collinear with the columns before it; remove it"
 
 

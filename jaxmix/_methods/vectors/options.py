@@ -94,6 +94,17 @@ def read_point(layout: Layout, option: str, given: Any) -> Array:
     return layout.pack(xp.asarray(weight), mean, (covariance + covariance.mT) / 2)
 
 
+def check_type(covariance: str, matrices: np.ndarray) -> None:
+    """Refuse matrices that are not of this type of covariance."""
+    sd, identity = np.sqrt(diagonal(matrices)), np.eye(matrices.shape[-1])
+    nearest = {"tied": matrices[0], "diag": matrices * identity, "full": matrices}
+    excess = matrices - nearest.get(covariance, matrices[:, :1, :1] * identity)
+    if (np.abs(excess) > _ASYMMETRY * sd[..., None] * sd[:, None]).any():
+        raise ValueError(
+            f"these covariances are not {covariance!r}; use MultivariateNormal('full')"
+        )
+
+
 def _read_or_keep(data: object) -> object:
     """A data set as vectors, with its own copy of the values; a bad one is left for its status."""
     try:

@@ -21,7 +21,7 @@ from jaxmix._model.numerics import epsilon
 
 # How many starts must pass without a gain, for e components beyond the first;
 # benchmarks/vector_search.py measures what they miss.
-_BRIEF, _THOROUGH = (3, 5), (12, 12)  # a base, with a factor of e; and with a factor of e²
+_BRIEF, _THOROUGH = (4, 5), (12, 12)  # a base, with a factor of e; and with a factor of e²
 _FEW_ROWS = 288  # on so few, starts cost little, and chance makes more peaks
 # By `shares.overlap`: components that are distinct, and those that may be parts of one cluster.
 _DISTINCT, _BLURRED = 0.12, 0.2
@@ -63,6 +63,7 @@ class Search:
         close = CLOSE + shares.chance_of_shape(self.model.layout) / 2
         overlap, size = standing.vagueness, self.model.table.size
         is_clear = standing.is_sound & ~(margin(standing) < close) & (overlap < _BLURRED)
+        is_clear &= standing.n_best > 1
         brief = _BRIEF[0] + _BRIEF[1] * (k - 1)
         patience = xp.where(is_clear, brief, _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2)
         patience *= 1 + (size <= _FEW_ROWS)
@@ -171,6 +172,7 @@ class Search:
         wanted = wanted & (
             ends.has_collapsed | ~shares.is_ample(self.model, ends.owner, ends.point)
         )
+        wanted = wanted & (not self.model.ridge)  # under which thin components are expected
         jobs = ends.owner, ends.point, ends.value, self.resolution[ends.owner]
         wanted, jobs, usual = in_a_list((wanted, jobs, evidence.ample(ends.point[..., 0])))
         found = update(wanted, lambda a: self.model.each(shares.weigh, a, Route()), jobs, usual)

@@ -15,11 +15,36 @@ from jaxmix._methods.vectors.table import Table, summed
 from jaxmix._model.arrays import Array, dot, namespace
 
 _CHANCE_PER_PARAMETER = 1.0  # twice what a needless parameter gains, since a search chooses them
+_LEAST_SPARE_ROWS = 4.0  # keeps the correction finite; so thin a component is judged as a suspect
+_FEWEST_CELLS = 3.0  # for a mean and a spread
 
 
 def chance_of_shape(layout: Layout) -> float:
     """What a needless component gains from its parameters beyond the two of one column."""
     return _CHANCE_PER_PARAMETER * max(layout.n_own - 2, 0)
+
+
+def chance_over_one(layout: Layout, n_rows: Array) -> Array:
+    """What needless components gain over one normal, given the rows of each.
+
+    A covariance from few rows flatters them the more, as in Hurvich and Tsai's (1989) AIC.
+    """
+    xp, flat = namespace(n_rows), n_coefficients(layout) + 2
+
+    def flattery(rows: Array) -> Array:
+        return rows / xp.maximum(rows - flat, _LEAST_SPARE_ROWS)
+
+    return chance_of_shape(layout) * (flattery(n_rows).sum(-1) - flattery(n_rows.sum(-1)))
+
+
+def is_blind(model: Model, point: Array) -> Array:
+    """Whether some component has hardly a row in which some column was seen."""
+
+    def sums(part: Table) -> Array:
+        counts = dot(posterior_at(model.layout, point, part)[1], part.weights[:, :, None])
+        return counts.mT @ part.seen
+
+    return summed(sums, model.table, point, model.layout.d).min((1, 2)) < _FEWEST_CELLS
 
 
 def n_coefficients(layout: Layout) -> int:

@@ -2,7 +2,8 @@
 
 A start is a share of every row for every component. *Fresh* starts are k-means in one of several
 metrics. The others *move* the least useful components of the best fit so far: into half of
-another, onto stray rows or a crowd, or into its own core. Arrays have a first axis of lanes.
+another, onto stray rows or a crowd, or into its own core. Or
+some rows are shaken loose. Arrays have a first axis of lanes.
 """
 
 from typing import NamedTuple
@@ -23,8 +24,8 @@ from jaxmix._model.numerics import epsilon
 _COLUMNS, _WHOLE, _ODD, _WITHIN = range(4)
 _FIRST_METRICS = _COLUMNS, _ODD, _COLUMNS, _WHOLE
 FIRST_ROUND = len(_FIRST_METRICS)
-_FRESH, _SPLIT, _STRAY, _CROWD, _CORE = range(5)
-_TURNS = _SPLIT, _CROWD, _CORE, _STRAY, _SPLIT, _FRESH, _STRAY
+_FRESH, _SPLIT, _STRAY, _CROWD, _CORE, _SHAKE = range(6)
+_TURNS = _SPLIT, _CROWD, _CORE, _SHAKE, _STRAY, _SPLIT, _FRESH, _STRAY
 _LEAST_SIZE = 1e-3  # of the usual variance, so that no cluster starts as a spike
 _TRIALS, _LLOYD_STEPS = 4, 3  # rows that are tried for each centre, and steps that refine them all
 
@@ -67,7 +68,7 @@ def make_starts(model: Model, number: Array, init: Array, seed: Array, base: Arr
         start = _Start(
             x, weights, each, own, within, anchors, metric, key_of(number, seed), u[:, 1:]
         )
-        for place, make in enumerate((_fresh, _split, _stray, _crowd, _core)):
+        for place, make in enumerate((_fresh, _split, _stray, _crowd, _core, _shake)):
             shares = update(turn == place, make, start, shares)
     if labels is not None:
         shares = xp.where(rows.labels[:, None] < 0, shares, labels)
@@ -141,6 +142,12 @@ def _core(start: _Start) -> Array:
     distance = ((whitener @ (start.x - centre[..., None])) ** 2).sum(1)
     row = xp.where(start.weights > 0, distance, np.inf).argmin(-1)[:, None]
     return _around(start, moved, row, whitener, 0.0)
+
+
+def _shake(start: _Start) -> Array:
+    """Up to half the rows are left out. In many columns, a component clings to its own rows."""
+    is_kept = uniforms(start.key, 0, start.weights.shape[-1]) > 0.1 + 0.4 * start.u[:, 1:2]
+    return start.shares * is_kept[:, None]
 
 
 def _around(

@@ -124,7 +124,7 @@ def _parts(table: Table, point: Array, depth: int) -> list[Table]:
         return [table]
     (lanes, k, width), (_, count, d, length) = point.shape, table.x.shape
     numbers = length * max(width, lanes * k * depth) + lanes * k * d * d * (table.seen is not None)
-    step = max(1, _IN_CACHE // numbers)
+    step = max(1, _IN_CACHE // max(numbers, 1))
     if step >= count:
         return [table]
     return [take(table, np.s_[:, start : start + step]) for start in range(0, count, step)]

@@ -33,6 +33,7 @@ MAX_ENTRIES = 2500  # of a point; a Hessian of this size takes seconds to factor
 _POLISHED, _POLISHING_CYCLES = 1e-9, 30
 _COSTLY, _COSTLY_GAIN = 1e8, 1e-6  # past so many products a pass, a last step is taken unchecked
 _NEWTON_PASSES = 60
+_AMPLE_STARTS = 16
 
 
 class Extras(NamedTuple):
@@ -95,7 +96,11 @@ def conclude(
     least_rows = 2 * (shares.n_coefficients(layout) - 1)
     unresolved = are_weights_unresolved(constant(point[..., 0]), variance, n_obs, gain, least_rows)
     unresolved |= needle | (extras.margin < CLOSE_RIVAL)
-    chance = CHANCE_GAIN + shares.chance_of_shape(layout)
+    # Among so many peaks that none is reached twice, there are surely others as high.
+    unresolved |= (standing.n_best < 2) & (standing.n_starts > _AMPLE_STARTS)
+    if model.table.seen is not None:
+        unresolved |= frozen.each(shares.is_blind, (owner, constant(point)), Route())
+    chance = CHANCE_GAIN + shares.chance_over_one(layout, constant(point[..., 0] * n_obs[:, None]))
     unresolved |= (layout.k > 1) & movable.all(-1) & (value - alone < chance)
     is_ok, merged = status == Status.OK.value, _are_merged(layout, constant(point))
     status = first_status(

@@ -147,3 +147,10 @@ def test_the_command(tmp_path, capsys, monkeypatch):
     found, data = json.loads(capsys.readouterr().out), jm.Sample.vectors(x[:, ::2], incomplete=True)
     assert found["loglik"] == pytest.approx(jm.fit(jm.MultivariateNormal("tied"), data, 2).loglik)
     assert found["columns"] == ["A", "C"]
+
+
+def test_a_pandas_row_no_rows_and_parameters_of_another_type(fit):
+    row = pytest.importorskip("pandas").Series({"c": 1.0, "a": 7.0, "b": 0.0})
+    assert fit.logpdf(row) == fit.logpdf([7, 0, 1]) and fit.predict_proba(X[:0]).shape == (0, 2)
+    with pytest.raises(ValueError, match="not 'diag'"):
+        jm.loglik(jm.MultivariateNormal("diag"), fit.params, X)

@@ -179,3 +179,22 @@ def test_vectors_are_refused_by_families_of_one_column():
     for call in (jm.fit, jm.fit_many):
         with pytest.raises(ValueError, match="MultivariateNormal"):
             call(jm.Normal(), jm.Sample.vectors(X), 2)
+
+
+@quiet
+def test_noise_in_many_columns_is_flagged():
+    fits = jm.fit_many(FULL, np.random.default_rng(2).normal(size=(4, 100, 10)), 2, n_init=12)
+    assert not fits.stderr_valid.any()
+
+
+@quiet
+def test_a_column_that_one_group_lacks_is_flagged():
+    x, source = clusters(200, gap=6)
+    x[source == 1, 2] = np.nan
+    data = jm.Sample.vectors(x, incomplete=True)
+    assert not jm.fit(jm.MultivariateNormal("tied"), data, 2, n_init=2).stderr_valid
+
+
+def test_a_code_for_missing_values_is_not_called_collinear():
+    with pytest.raises(ValueError, match="one value of column 1 dwarfs the rest"):
+        jm.fit(FULL, np.vstack([X, np.full(3, 99999999)]), 2)
