@@ -44,8 +44,7 @@ def assert_same(fit, other):
     np.testing.assert_equal(jax.tree.leaves(fit), jax.tree.leaves(other))
 
 
-@pytest.mark.parametrize("name", list(opened(1)[0]))
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize(("number", "name"), [(n, name) for n in (1, 2) for name in opened(n)[0]])
 def test_a_stored_fit_gives_the_same_answers(number, name):
     fit, stored = opened(number)[0][name]
     np.testing.assert_equal((fit.params, fit.cov), (stored["params"], stored["cov"]))

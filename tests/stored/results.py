@@ -3,6 +3,7 @@
 Usage: python tests/stored/results.py FOLDER. Never rewrite a file that has been released.
 """
 
+import contextlib
 import pickle
 import sys
 import warnings
@@ -39,24 +40,46 @@ def fits():
     }
 
 
+def later_fits():
+    """The kinds that format 1 never held."""
+    rng = np.random.default_rng(1)
+    x, site, is_high = (
+        rng.normal(size=80),
+        np.resize(["north", "south", "east"], 80),
+        np.arange(80) % 2,
+    )
+    y = x + rng.normal(is_high * 8)
+    data, columns = jm.Sample(y, covariates={"x": x, "site": site}), {"a": y, "b": x.copy()}
+    lines = jm.fit(jm.Normal(), data, 2, predictors={"mean": "center(x) + site"}, shared="sd")
+    columns["b"][:5] = np.nan
+    return {
+        "lines": lines,
+        "row": lines.at({"x": 1.0, "site": "south"}),
+        "mixed": jm.fit([jm.Normal(), jm.Uniform(-5, 15)], y, 2),
+        "vectors": jm.fit(jm.MultivariateNormal(), jm.Sample.vectors(columns, incomplete=True), 2),
+        "custom": jm.maximize(lambda p, x: -((x - p["mean"]) ** 2), {"mean": 0.0}, x),
+    }
+
+
 def answers(fit):
     """What a stored fit must still give."""
     single = fit[1] if np.ndim(fit.status) else fit
-    found = {"params": fit.params, "cov": fit.cov, "bootstrap": single.bootstrap(5).params}
-    try:
-        return found | {"profile": single.confint(method="profile")}
-    except ValueError:  # a method of moments has none
-        return found
+    found = {"params": fit.params, "cov": fit.cov}
+    # A method of moments has no profile, and a stored `maximize` lacks its function.
+    with contextlib.suppress(ValueError):
+        found["bootstrap"] = single.bootstrap(5).params
+        found["profile"] = single.confint(method="profile")
+    return found
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jm.FitWarning)
-    folder, made = Path(sys.argv[1]), fits()
+    folder, made = Path(sys.argv[1]), fits() | (later_fits() if hasattr(jm, "load") else {})
     folder.mkdir()
     normals = made["normals"]
     others = [normals.bootstrap(20), jm.select(jm.Poisson(), [0, 1, 1, 2, 9, 11, 12], 2)]
     others += [normals.band("cdf", 1.0), normals.goodness_of_fit()]
-    stored = {name: (fit, answers(fit)) for name, fit in made.items()}
+    stored = {name: (fit, answers(pickle.loads(pickle.dumps(fit)))) for name, fit in made.items()}
     (folder / "all.pickle").write_bytes(pickle.dumps((stored, others), protocol=4))
     for name, fit in made.items() if hasattr(jm, "load") else ():
         fit.save(folder / f"{name}.jaxmix")
