@@ -19,6 +19,7 @@ from jaxmix._methods.lifetest.rider import Rider
 from jaxmix._model.arrays import Array
 from jaxmix._model.columns import Column
 from jaxmix._model.families.continuous import Exponential
+from jaxmix._model.labels import renumbered
 from jaxmix._model.sample import Batch, Observations, as_sample, replace
 
 __all__ = [
@@ -48,7 +49,7 @@ def mendenhall_hader(
             matters only to the parametric bootstrap. "auto" takes a test that ends on one
             failure to have been stopped by it.
     """
-    return LifeTestFit._of(_life_test(ordered, stop), data)
+    return LifeTestFit._of(_life_test(ordered, stop), renumbered(data, 2))
 
 
 def rider_moments(
@@ -89,7 +90,9 @@ def mendenhall_hader_many(
     executor: Executor | None = None,
 ) -> LifeTestFit:
     """`mendenhall_hader` for each of many data sets, given as to `jaxmix.fit_many`."""
-    return LifeTestFit._of_many(_life_test(ordered, stop), as_datasets(datasets), devices, executor)
+    return LifeTestFit._of_many(
+        _life_test(ordered, stop), as_datasets(renumbered(datasets, 2)), devices, executor
+    )
 
 
 def rider_moments_many(

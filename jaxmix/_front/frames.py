@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -12,30 +12,30 @@ from jaxmix._engine.route import host
 from jaxmix._front.mixture import fit_many
 from jaxmix._front.models import Families, labelling_for
 from jaxmix._front.result import Fit
-from jaxmix._model.arrays import Array, take
+from jaxmix._model.arrays import take
 from jaxmix._model.columns import (
-    Column,
     Frame,
     RowError,
     is_frame,
     is_missing,
     raise_first,
     to_array,
-    to_flags,
     to_numbers,
 )
 from jaxmix._model.covariates import Covariates, is_absent, read_covariates
 from jaxmix._model.families.base import Family, check_member, support_faults
 from jaxmix._model.families.mixed import groups_of, member_faults
 from jaxmix._model.labels import Labelling
+from jaxmix._model.notations import is_written
 from jaxmix._model.notices import warn
 from jaxmix._model.predictors import Given, sources_of
-from jaxmix._model.sample import Sample, gap_faults, replace, warn_if_censored_rows_go
+from jaxmix._model.sample import Sample, gap_faults, replace, settled, warn_if_censored_rows_go
+from jaxmix._model.spelling import case_note
 from jaxmix._model.status import FitWarning, Status
+from jaxmix._model.text_columns import Codes, read_events, to_values
 from jaxmix._model.vectors import MultivariateNormal, Vectors, read_vectors
 
-_KINDS = ({"column"}, {"column", "event"}, {"lower", "upper"})
-_READERS: dict[str, Callable[[Column, str], Array]] = {"event": to_flags, "labels": to_array}
+_KINDS = ({"column"}, {"column", "event"}, {"column", "censored"}, {"lower", "upper"})
 _NAMED_IN_WARNING = 5
 
 
@@ -47,8 +47,11 @@ def fit_groups(
     by: Hashable | Sequence[Hashable],
     column: Hashable | list[Hashable] = None,
     event: Hashable = None,
+    censored: Hashable = None,
+    failure: Codes | None = None,
     lower: Hashable = None,
     upper: Hashable = None,
+    ends: str | None = None,
     weights: Hashable = None,
     labels: Hashable = None,
     truncation: tuple[float | str | None, float | str | None] | None = None,
@@ -67,10 +70,13 @@ def fit_groups(
         n_components: How many components of the family to fit.
         by: The column, or the list of columns, that names each row's group.
         column: The column of values, or of times if `event` is given; or, for
-            `MultivariateNormal`, a list of columns.
+            `MultivariateNormal`, a list of columns. Text may hold bounds such as "500+".
         event: The column that is true for a failure and false for a censored time.
+        censored: In place of `event`, the column that is true for a censored time.
+        failure: The status of a failure in either column, or a list of them.
         lower: In place of `column`, the column of lower ends of intervals.
         upper: The column of their upper ends.
+        ends: Which of its ends an interval holds, as in `Sample`.
         weights: The column of frequencies.
         labels: The column of known components, missing where unknown.
         truncation: The window (lower, upper]; each end is None, a number or a column's name.
@@ -85,18 +91,21 @@ def fit_groups(
     """
     by = list(by) if isinstance(by, list | tuple) else [by]
     roles: dict[str, Any] = {"column": column, "event": event, "lower": lower, "upper": upper}
-    roles |= {"weights": weights, "labels": labels}
+    roles |= {"weights": weights, "labels": labels, "censored": censored}
     samples: Sequence[object]
     if isinstance(family, MultivariateNormal):
-        roles["truncation"] = truncation
+        roles |= {"truncation": truncation, "failure": failure, "ends": ends}
         firsts, samples = read_vector_groups(table, by, roles, dropna, incomplete)
     elif incomplete or isinstance(column, list):
         raise ValueError("a list of columns, and incomplete=True, are for MultivariateNormal()")
     else:
         labelling = labelling_for(family, n_components, options)
         covariates = covariates_for(labelling.family, options.get("predictors"), table)
-        reading = truncation, dropna, labelling.has_point_mass, covariates
+        reading = truncation, dropna, labelling.has_point_mass, covariates, failure, ends
         firsts, samples = read_groups(labelling.family, table, by, roles, *reading)
+    for name in by:
+        if note := case_note(dict.fromkeys(to_array(table[name], "group")[firsts].tolist())):
+            warn(f"In the column {name!r}, {note}.")
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fits = list(fit_many(family, cast(Any, samples), n_components, **options))
 
@@ -131,6 +140,8 @@ def read_groups(
     dropna: bool = False,
     point_mass: bool = False,
     covariates: Iterable[Hashable] = (),
+    failure: Codes | None = None,
+    ends: str | None = None,
 ) -> tuple[np.ndarray, list[Sample]]:
     """Each group's first row and its sample. `roles` names columns as `fit_groups` does.
 
@@ -138,31 +149,37 @@ def read_groups(
     """
     names = {role: name for role, name in roles.items() if name is not None}
     if set(names) - {"weights", "labels"} not in _KINDS:
-        raise ValueError("give column=, with event= for censored times, or lower= and upper=")
+        raise ValueError(
+            "give column=, with event= or censored= for censored times, or lower= and upper="
+        )
+    has_status = "event" in names or "censored" in names
+    if (ends is not None and has_status) or (failure is not None and not has_status):
+        raise ValueError("failure= goes with event= or censored=, and ends= with neither")
     if truncation is not None and len(truncation) != 2:
         raise ValueError(f"truncation must be a pair (lower, upper), not {truncation!r}")
     window = dict(zip(("start", "stop"), truncation or (None, None), strict=True))
     names |= {side: end for side, end in window.items() if isinstance(end, str)}
     cells = _columns(table, [*names.values(), *by])
-    columns = {
-        role: _READERS.get(role, to_numbers)(cells[name], f"{name!r} value")
-        for role, name in names.items()
-    }
+    columns = {role: _read(role, name, cells[name], failure) for role, name in names.items()}
+    if "censored" in names:
+        names["event"], columns["event"] = names.pop("censored"), columns.pop("censored")
     codes = [_codes(cells[name]) for name in by]
-    gaps = [(names[role], a != a) for role, a in columns.items() if role != "labels"]
+    gaps: list[tuple[Hashable, Any]]
+    gaps = [(names[role], _gaps(a)) for role, a in columns.items() if role != "labels"]
     gaps += [(name, code < 0) for name, code in zip(by, codes, strict=True)]
     if carried := _covariates(table, list(covariates), beside=next(iter(cells))):
         gaps += [(name, is_absent(carried.column(name))) for name in carried.names]
     missing = np.any([gap for _, gap in gaps], axis=0)
-    if missing.any() and (ends := _ends(columns)):
+    if missing.any() and (bounds := _ends(columns)):
         if dropna:
-            warn_if_censored_rows_go(*ends)
+            warn_if_censored_rows_go(*bounds)
         else:
-            raise_first(gap_faults(*ends))
+            raise_first(gap_faults(*bounds))
     rows = _complete_rows(table, gaps, dropna)
     with _positions_among(rows):
-        sample = _sample(window | {role: a[rows] for role, a in columns.items()})
-        raise_first([*support_faults(check_member(family), sample), *member_faults(family, sample)])
+        sample = _sample(window | {role: a[rows] for role, a in columns.items()}, ends)
+        sample = settled(sample, check_member(family).discrete)
+        raise_first([*support_faults(family, sample), *member_faults(family, sample)])
         raise_first(Labelling(family, 0, point_mass).name_faults(sample))
     if "column" in names:
         sample = replace(sample, name=str(names["column"]))
@@ -196,6 +213,11 @@ def read_vector_groups(
         raise_first(data.row_faults())
     groups = _members([code[rows] for code in codes], rows.size)
     return rows[[group[0] for group in groups]], [take(data, group) for group in groups]
+
+
+def group_rows(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The rows of each group that these columns name, in order of first appearance."""
+    return _members(list(map(_codes, columns)), len(columns[0]))
 
 
 def tidy(
@@ -251,6 +273,22 @@ def _columns(table: Frame, names: Iterable[Hashable]) -> dict[Hashable, np.ndarr
     return columns
 
 
+def _read(role: str, name: Hashable, cells: np.ndarray, failure: Codes | None) -> Any:
+    """One column, as its role needs it."""
+    if role in ("event", "censored"):
+        events = read_events(cells, str(name), failure, censored=role == "censored")
+        if events.doubt:
+            raise ValueError(events.doubt)
+        return events.flags
+    if role == "column":
+        return to_values(cells, f"{name!r} value", str(name))
+    return cells if role == "labels" else to_numbers(cells, f"{name!r} value")
+
+
+def _gaps(column: np.ndarray) -> np.ndarray:
+    return np.isnan(column["lower"] if is_written(column) else column)
+
+
 def _complete_rows(table: Frame, gaps: list[tuple[Any, Any]], dropna: bool) -> np.ndarray:
     """The rows with no gap in any named column; others are an error unless they may be dropped."""
     missing = np.any([gap for _, gap in gaps], axis=0)
@@ -276,20 +314,20 @@ def _covariates(table: Frame, names: list[Hashable], beside: Hashable) -> Covari
 def _ends(columns: dict[str, Any]) -> tuple[str, np.ndarray, np.ndarray] | None:
     """The kind of sample and its rows' ends, if rows can be censored."""
     if "event" in columns:
-        time = columns["column"]
+        time = columns["column"]["lower"] if is_written(columns["column"]) else columns["column"]
         return "censored", time, np.where(columns["event"] == 0, np.inf, time)
     return ("intervals", columns["lower"], columns["upper"]) if "lower" in columns else None
 
 
-def _sample(columns: dict[str, Any]) -> Sample:
+def _sample(columns: dict[str, Any], ends: str | None) -> Sample:
     window = columns["start"], columns["stop"]
     options: dict[str, Any] = {name: columns.get(name) for name in ("weights", "labels")}
     options["truncation"] = window if any(end is not None for end in window) else None
     if "lower" in columns:
-        return Sample.intervals(columns["lower"], columns["upper"], **options)
+        return Sample.intervals(columns["lower"], columns["upper"], ends=ends, **options)
     if "event" in columns:
         return Sample.censored(columns["column"], columns["event"], **options)
-    return Sample(columns["column"], **options)
+    return Sample(columns["column"], ends=ends, **options)
 
 
 @contextlib.contextmanager

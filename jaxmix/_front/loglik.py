@@ -27,7 +27,7 @@ from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.mixed import Mixed
 from jaxmix._model.families.settings import kept, sealed
 from jaxmix._model.families.tails import find_reach
-from jaxmix._model.labels import Labelling
+from jaxmix._model.labels import Labelling, renumbered
 from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.predictors import Given, Predictors
 from jaxmix._model.sample import Observations, Sample, as_sample, faults, tail_ends
@@ -83,7 +83,7 @@ def evaluate_loglik(
     """`total`, which is called like `table_loglik`, on a sample that has yet to be checked."""
     family, point_mass = sealed(family), has_point_mass(family, params)
     labelling = Labelling(family, params["weight"].size - point_mass, point_mass)
-    sample = labelling.code(sample)
+    sample = labelling.code(renumbered(sample, labelling.k, point_mass))
     rules = [*faults(sample), *support_faults(family, sample), *labelling.faults(sample)]
     function = functools.partial(_loglik, total, family, find_reach(family, tail_ends(sample)))
     if not is_traced(sample):
@@ -117,6 +117,7 @@ def _general_loglik(
     if {key: value.size for key, value in params.items()} != shapes:
         raise ValueError(f"params must be a dict with these keys and lengths: {shapes}")
     check_ranges({block.name: block.bounds for block in layout.space.blocks}, params)
+    sample = renumbered(sample, k, layout.has_point_mass)
     sample = predictors.encode(Labelling(family, k, layout.has_point_mass).code(sample))
     rules = row_faults(layout, predictors, sample)
     raise_first(rule for rule in rules if not is_traced(rule[:2]))

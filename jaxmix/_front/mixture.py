@@ -18,6 +18,7 @@ from jaxmix._methods.vectors.estimator import Multivariate
 from jaxmix._methods.vectors.options import as_batch
 from jaxmix._model.arrays import Array
 from jaxmix._model.columns import Column
+from jaxmix._model.labels import renumbered
 from jaxmix._model.predictors import Given
 from jaxmix._model.sample import Batch, Observations
 from jaxmix._model.vectors import MultivariateNormal, as_vectors
@@ -88,7 +89,9 @@ def fit(
         solver=solver,
         penalty=penalty,
     )
-    return result_of(estimator)._of(estimator, given)
+    return result_of(estimator)._of(
+        estimator, renumbered(given, n_components, cure or zero_inflated)
+    )
 
 
 def fit_many(
@@ -117,6 +120,9 @@ def fit_many(
     Returns:
         A batch, with a leading axis on every field; `fits[i]` is one fit.
     """
+    datasets = renumbered(
+        datasets, n_components, options.get("cure") or options.get("zero_inflated")
+    )
     if isinstance(family, MultivariateNormal):
         datasets = as_batch(datasets)
     else:

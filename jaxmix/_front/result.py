@@ -20,6 +20,7 @@ from jaxmix._inference import bootstrap, delta, profile, quadratic, sandwich
 from jaxmix._model.arrays import Array, Index, Result, is_traced
 from jaxmix._model.columns import Column
 from jaxmix._model.constraints import Params
+from jaxmix._model.naming import component_names
 from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
 from jaxmix._storage import files, format1
@@ -365,7 +366,7 @@ class Fit:
         """A name for each component or class."""
         classes = self._name("classes") or ()
         count = max(block.shape[0] for block in self._estimator.space.blocks)
-        return [*classes, *map(str, range(len(classes), count))]
+        return component_names(classes, count)
 
     def _owners(self, key: str) -> Sequence[int]:
         """The component of each entry of a parameter."""

@@ -21,6 +21,7 @@ from jaxmix._methods.evidence import FAR_BEYOND_CHANCE
 from jaxmix._methods.mixture.options import MAX_COMPONENTS
 from jaxmix._model.columns import raise_first, whole_number
 from jaxmix._model.families.base import Family
+from jaxmix._model.labels import renumbered
 from jaxmix._model.notices import warn
 from jaxmix._model.sample import Observations, Sample, label_faults, replace
 from jaxmix._model.status import FitWarning, Status
@@ -104,6 +105,7 @@ def select(
         raise ValueError(f"criterion is {criterion!r}; it must be one of {_CRITERIA}")
     most = whole_number("max_components", max_components, 1, MAX_COMPONENTS)
     sample = read(family, data)
+    sample = renumbered(sample, None, options.get("cure") or options.get("zero_inflated"))
     estimators = _estimators(family, most, sample, options)
     require_frequencies(estimators[0], sample, "Choosing the number of components")
     warn_of_slips(estimators[0], sample)

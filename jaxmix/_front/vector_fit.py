@@ -23,6 +23,7 @@ from jaxmix._methods.vectors.layout import PUBLIC, Layout
 from jaxmix._model.arrays import Array, Result, diagonal, join, namespace, take
 from jaxmix._model.columns import Column, Frame, is_frame
 from jaxmix._model.constraints import Params
+from jaxmix._model.naming import component_names
 from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
 
 _LARGEST_COV = 2**13  # entries of `params`, whose covariance then takes half a GiB
@@ -234,7 +235,7 @@ class VectorFit(LikelihoodFit):
 
     def _row_names(self) -> list[str]:
         classes = self._name("classes") or ()
-        return [*classes, *map(str, range(len(classes), self._layout.k))]
+        return component_names(classes, self._layout.k)
 
     def _title(self) -> str:
         return f"{self._layout.k}-component {self.family!r} mixture"

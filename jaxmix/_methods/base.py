@@ -45,7 +45,7 @@ class SampleEstimator(Resampled[Sample, InputsT]):
 
     def convert(self, data: Observations) -> Sample:
         sample = without_unused(as_sample(data))
-        return self.labelling.code(sample) if sample.classes else sample
+        return self.labelling.code(sample) if sample.classes or sample.if_counts else sample
 
     def check(self, sample: Sample) -> Sample:
         """A concrete sample with NumPy columns, once it has passed every rule on its rows."""

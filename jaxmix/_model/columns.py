@@ -17,7 +17,6 @@ Frame: TypeAlias = Any  # a pandas or polars frame, or a dict of columns
 # Larger inputs are referred to and not copied, to bound the working memory.
 COPY_LIMIT = 2**24
 _EXACT_BELOW = np.float64(2**53)  # a float holds every whole number up to here
-_FLAGS = {"1": 1, "true": 1, "yes": 1, "0": 0, "false": 0, "no": 0}
 
 
 class Fault(NamedTuple):
@@ -47,7 +46,7 @@ def raise_first(faults: Iterable[Fault]) -> None:
         index, fault = min(found, key=lambda item: item[0])
         shape = np.shape(fault.where)
         value = np.broadcast_to(fault.values, shape).flat[index]
-        raise RowError(f"{fault.subject} {value:.15g}", _position(index, shape), fault.remedy)
+        raise RowError(f"{fault.subject} {value:.15g}", position_in(index, shape), fault.remedy)
 
 
 def any_fault(faults: Iterable[Fault]) -> Array:
@@ -140,21 +139,9 @@ def to_numbers(column: Column, subject: str = "value") -> Array:
             continue
         if isinstance(item, str | bytes | complex) or not hasattr(item, "__float__"):
             remedy = "is not a number; convert or remove it"
-            raise RowError(f"{subject} {_show(item)}", _position(index, array.shape), remedy)
+            raise RowError(f"{subject} {_show(item)}", position_in(index, array.shape), remedy)
         numbers.flat[index] = item
     return numbers
-
-
-def to_flags(column: Column, subject: str) -> Array:
-    """Numbers from true/false, yes/no or 0/1; the caller checks that they are 0 or 1."""
-    if not is_traced(column) and (array := to_array(column, subject)).dtype.kind in "OU":
-        cells = [_FLAGS.get(c.strip().lower(), c) if isinstance(c, str) else c for c in array.flat]
-        for index, cell in enumerate(cells):
-            if isinstance(cell, str) and cell.strip():
-                remedy = "must be 1 or 0, true or false, or yes or no"
-                raise RowError(f"{subject} {_show(cell)}", _position(index, array.shape), remedy)
-        column = np.array(cells, dtype=object).reshape(array.shape)
-    return to_numbers(column, subject)
 
 
 def to_labels(column: Column) -> tuple[Array, tuple[str, ...] | None]:
@@ -218,7 +205,8 @@ def _with_whole_numbers(array: np.ndarray, column: Any) -> np.ndarray:
     return np.array(column if listed else column.to_list(), dtype=object)
 
 
-def _position(index: int, shape: tuple[int, ...]) -> int | tuple[int, ...]:
+def position_in(index: int, shape: tuple[int, ...]) -> int | tuple[int, ...]:
+    """The position of a flat index, as an error names it."""
     return index if len(shape) < 2 else tuple(map(int, np.unravel_index(index, shape)))
 
 

@@ -1,5 +1,7 @@
-"""Labels that name the point mass: "cured", "zero", or the code k."""
+"""What a sample means to a model: labels that name the point mass, or count from 1."""
 
+import contextlib
+import dataclasses
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple, Self
@@ -12,7 +14,17 @@ from jaxmix._model.columns import Fault, raise_first
 from jaxmix._model.constraints import Space
 from jaxmix._model.distribution import holds_point_mass
 from jaxmix._model.families.base import Family, has_mass_at_zero, spread_of
-from jaxmix._model.sample import Sample, frequencies, label_faults, recode, replace, upper_ends
+from jaxmix._model.naming import count_from_one, from_zero, in_codes_of, numerals
+from jaxmix._model.sample import (
+    Sample,
+    frequencies,
+    label_faults,
+    recode,
+    replace,
+    settled,
+    upper_ends,
+)
+from jaxmix._model.vectors import Vectors
 
 
 class Labelling(NamedTuple):
@@ -35,7 +47,15 @@ class Labelling(NamedTuple):
         return tuple(name for name in names or () if name.strip().lower() == own)
 
     def code(self, sample: Any) -> Any:
-        """The sample with the point mass as the code k, and no longer among its names."""
+        """The sample with the point mass as the code k, and no longer among its names.
+
+        Bounds that were written as text are read here too, as the family needs them.
+        """
+        if _holds_text(sample):  # a bare column in a batch
+            with contextlib.suppress(ValueError):  # which gives bad data a status of their own
+                sample = Sample(sample)
+        if isinstance(sample, Sample):
+            sample = settled(sample, self.family.discrete)
         if not (spellings := self.spellings(sample)):
             return sample
         names = [name for name in sample.classes if name not in spellings]
@@ -48,8 +68,11 @@ class Labelling(NamedTuple):
 
     def code_like(self, sample: Sample, classes: tuple[str, ...]) -> Sample:
         """New rows in the codes of a fit whose components have the names `classes`."""
+        sample = settled(sample, self.family.discrete)
         if not classes:
             sample = self.code(sample)
+        elif sample.classes is None:
+            return replace(sample, labels=in_codes_of(classes, sample.labels))
         if sample.classes is None or sample.classes == classes:
             return sample
         known = (*classes, *self.spellings(sample))
@@ -92,3 +115,33 @@ class Labelling(NamedTuple):
         subject = {"exact": "value", "censored": "time"}.get(sample.kind, "the interval from")
         broken = labelled & ~possible & (frequencies(sample) != 0)
         return Fault(broken, lower, subject, f"{cause}; correct the row or its label")
+
+
+def renumbered(data: Any, k: object, point_mass: object = False) -> Any:
+    """A data set, or a list of them, with the labels 1 to k as the names of k components.
+
+    They cannot be mistaken for codes, unless the model has a point mass, whose code is k.
+    Where k is still to be chosen it is None, and the labels set the fewest components.
+    """
+    sets = data if isinstance(data, list | tuple) else [data]
+    if point_mass or not (sets and isinstance(sets[0], Sample | Vectors)):
+        return data
+    numbered = [s for s in sets if getattr(s, "labels", None) is not None and not s.classes]
+    count = count_from_one(s.labels for s in numbered)
+    if not (count and (k is None or isinstance(k, int | np.integer) and count == k)):
+        return data
+
+    def named(sample: Any) -> Any:
+        if getattr(sample, "labels", None) is None or sample.classes:
+            return sample
+        change: Any = dataclasses.replace if isinstance(sample, Vectors) else replace
+        return change(sample, labels=from_zero(sample.labels), classes=numerals(count))
+
+    return list(map(named, sets)) if sets is data else named(data)
+
+
+def _holds_text(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return str in set(map(type, data))
+    dtype = getattr(data, "dtype", None)
+    return getattr(dtype, "kind", None) in ("O", "U") or str(dtype) == "String"  # that of polars

@@ -9,25 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._model.arrays import Array, Flag, is_traced, namespace
+from jaxmix._model.bins import Intervals, between, doubt_faults, survival_times, to_intervals
 from jaxmix._model.columns import (
     Column,
     Fault,
     Frame,
     column_name,
     raise_first,
-    to_flags,
     to_labels,
     to_numbers,
     weight_faults,
 )
 from jaxmix._model.covariates import Coding, Covariates, read_covariates
+from jaxmix._model.events import unclear
 from jaxmix._model.modes import in_numpy
+from jaxmix._model.notations import is_written
 from jaxmix._model.notices import warn
+from jaxmix._model.text_columns import Codes, read_events, to_values
 from jaxmix._model.vectors import Vectors, read_vectors
 
 Window: TypeAlias = Sequence[Column | None] | Array  # (lower, upper); an end of None is open
 
-_ARRAYS = ("lower", "upper", "weights", "labels", "truncation", "covariates")
+_ARRAYS = ("lower", "upper", "weights", "labels", "truncation", "if_counts", "covariates")
 _STATIC = ("kind", "classes", "name", "coding")
 _MISSING = "is missing; remove the row, or build the Sample with dropna=True"
 _NO_EDGE = "is missing; an open end is inf, or -inf below"
@@ -41,7 +44,7 @@ class Sample:
     two axes hold one data set per row, for the functions that fit batches.
 
     Args:
-        values: The observations.
+        values: The observations. Text may hold bounds: "500+", ">500", "<0.05" or "10-20".
         weights: Frequencies: a weight of 3 counts the row three times.
         labels: The component each row is known to come from: integers from 0 with -1 for
             unknown, or names with a missing value for unknown.
@@ -52,6 +55,8 @@ class Sample:
             name is a dict of arrays, in which text has become integer codes.
         dropna: Drop the rows with a missing value, where the default is an error. A missing
             covariate drops its row only from a model that uses it.
+        ends: Which of its ends a range holds: "upper", "lower", "both" for counts or rounded
+            values, or "floored" for values that were rounded down.
     """
 
     lower: Any
@@ -62,9 +67,10 @@ class Sample:
     kind: str
     classes: tuple[str, ...] | None
     name: str | None
-    # A stored sample may lack these two, so they have defaults.
+    # A stored sample may lack these, so they have defaults.
     covariates: Any = None
     coding: Coding | None = None
+    if_counts: Any = None  # other ends, until a family says whether written bounds are counts
 
     def __init__(
         self,
@@ -75,10 +81,17 @@ class Sample:
         truncation: Window | None = None,
         covariates: Frame | None = None,
         dropna: bool = False,
+        ends: str | None = None,
     ) -> None:
         table = read_covariates(covariates, values, dropna)
-        name, values = column_name(values), to_numbers(values)
-        self._build("exact", name, values, None, weights, labels, truncation, table, dropna)
+        name = column_name(values)
+        values = to_values(values, name=name)
+        kind, rows = "exact", Intervals(values, None, None)
+        if is_written(values) or ends not in (None, "upper", "lower"):
+            rows = to_intervals(values, ends)
+            has_ranges = ((rows.lower < rows.upper) & (rows.upper < np.inf)).any()
+            kind = "intervals" if has_ranges else "censored"
+        self._build(kind, name, rows, weights, labels, truncation, table, dropna)
 
     @classmethod
     def censored(
@@ -91,25 +104,36 @@ class Sample:
         truncation: Window | None = None,
         covariates: Frame | None = None,
         dropna: bool = False,
+        failure: Codes | None = None,
     ) -> Self:
-        """Lifetimes: `event` is true for a failure at `time`, false for survival beyond it."""
-        table = read_covariates(covariates, time, dropna)
-        name, time, event = column_name(time), to_numbers(time, "time"), to_flags(event, "event")
+        """Lifetimes: `event` is true for a failure at `time`, false for survival beyond it.
+
+        It may hold words such as "failed" and "suspended", or F and S. For other codes, `failure`
+        gives the status of a failure, or a list of them, and every other row is censored.
+        """
+        table, name = read_covariates(covariates, time, dropna), column_name(time)
+        time = to_values(time, "time", name)
+        event, _, doubt = read_events(event, column_name(event), failure)
+        if doubt:  # no error, since ~table["censored"] keeps its name
+            warn(f"In `event`, {doubt}.".replace("give the column as censored=NAME or ", ""))
         _check_length("event", event, time)
+        time = survival_times(time, event)
         xp: ModuleType = jnp if is_traced((time, event)) else np
         invalid = xp.where(event == event, -np.inf, np.nan)  # only a missing event may be dropped
         upper = xp.where(event == 1, time, xp.where(event == 0, np.inf, invalid))
         if xp is np and upper.ndim == 1:
             bad = (event != 0) & (event != 1) & (event == event)
             missing = (event != event) & (not dropna)
+            statuses = np.unique(event[event == event]) if bad.any() else ()
             raise_first(
                 [
-                    Fault(bad, event, "event", "must be 1 (a failure) or 0 (censored)"),
+                    Fault(bad, event, "event", unclear(f"{code:g}" for code in statuses)),
                     Fault(missing, event, "event", _MISSING),
                 ]
             )
         sample = object.__new__(cls)
-        sample._build("censored", name, time, upper, weights, labels, truncation, table, dropna)
+        rows = Intervals(time, upper, None)
+        sample._build("censored", name, rows, weights, labels, truncation, table, dropna)
         return sample
 
     @classmethod
@@ -123,13 +147,20 @@ class Sample:
         truncation: Window | None = None,
         covariates: Frame | None = None,
         dropna: bool = False,
+        ends: str | None = None,
     ) -> Self:
-        """Values known to lie in (lower, upper]. Ends may be infinite; equal ends are exact."""
+        """Values known to lie in (lower, upper]. Ends may be infinite; equal ends are exact.
+
+        Bins such as 10 to 19 and 20 to 29 take `ends="both"`; see `Sample`.
+        """
         table = read_covariates(covariates, lower, dropna)
         lower, upper = to_numbers(lower, "lower end"), to_numbers(upper, "upper end")
         _check_length("upper", upper, lower)
         sample = object.__new__(cls)
-        sample._build("intervals", None, lower, upper, weights, labels, truncation, table, dropna)
+        rows = Intervals(lower, upper, None)
+        if ends not in (None, "upper"):
+            rows = to_intervals(between(lower, upper), ends)
+        sample._build("intervals", None, rows, weights, labels, truncation, table, dropna)
         return sample
 
     @classmethod
@@ -151,8 +182,8 @@ class Sample:
                 "give one more edge than counts"
             )
         sample = object.__new__(cls)
-        lower, upper = edges[..., :-1], edges[..., 1:]
-        sample._build("grouped", None, lower, upper, counts, labels, truncation, table, False)
+        rows = Intervals(edges[..., :-1], edges[..., 1:], None)
+        sample._build("grouped", None, rows, counts, labels, truncation, table, False)
         return sample
 
     @staticmethod
@@ -179,14 +210,14 @@ class Sample:
         self,
         kind: str,
         name: str | None,
-        lower: Array,
-        upper: Array | None,
+        rows: Intervals,
         weights: Any,
         labels: Any,
         truncation: Any,
         table: Covariates | None,
         dropna: bool,
     ) -> None:
+        lower, upper, if_counts = rows
         if lower.ndim not in (1, 2):
             raise ValueError(f"the data have shape {lower.shape}; give one value per row")
         classes = None
@@ -201,7 +232,7 @@ class Sample:
         covariates, coding = table or (None, None)
         for key, column in (covariates or {}).items():
             _check_length(f"the covariate {key!r}", column, lower)
-        arrays = lower, upper, weights, labels, truncation
+        arrays = lower, upper, weights, labels, truncation, if_counts
         xp: ModuleType = jnp if is_traced(arrays) else np
         shape = _common_shape((arrays, covariates))
         arrays = jax.tree.map(lambda a: xp.broadcast_to(a, shape), arrays)
@@ -275,6 +306,21 @@ def without_unused(sample: Sample) -> Sample:
     if sample.coding is None or sample.coding.stamp:
         return sample
     return replace(sample, covariates=None, coding=None)
+
+
+def settled(sample: Sample, discrete: bool) -> Sample:
+    """The sample with any written bounds read as counts, or as measurements."""
+    if sample.if_counts is None:
+        return sample
+    *ends, doubts = sample.if_counts
+    lower, upper = ends if discrete else (sample.lower, sample.upper)
+    rules = list(doubt_faults(sample.lower, doubts, discrete))
+    if is_traced(doubts):
+        lower = jnp.where(sum(rule.where for rule in rules) > 0, np.nan, lower)
+    else:
+        raise_first(rules)
+    kind = "intervals" if discrete else sample.kind
+    return replace(sample, lower=lower, upper=upper, kind=kind, if_counts=None)
 
 
 def frequencies(sample: Sample) -> Any:

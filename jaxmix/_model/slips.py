@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmix._model.arrays import Array, Flag
+from jaxmix._model.bins import GAPS, has_gaps
 from jaxmix._model.families.base import Family
 from jaxmix._model.sample import Sample, frequencies
 
@@ -28,8 +29,12 @@ def slips(family: Family, sample: Sample) -> Iterator[tuple[Flag, str]]:
     """Each kind of slip: whether each concrete data set shows it, and what to say."""
     if sample.weights is not None:
         yield _has_shares(sample), SHARES
+    if sample.if_counts is not None:  # written bounds are checked when they are settled
+        return
     if family.discrete and sample.kind in ("grouped", "intervals"):
         yield _includes_lower_ends(family, sample), _EDGES
+    if sample.kind == "intervals":
+        yield has_gaps(sample.lower, sample.upper, family.discrete), GAPS
 
 
 def are_shares(weights: np.ndarray, bins: bool = False) -> bool:

@@ -19,6 +19,7 @@ from jaxmix._model.columns import (
     to_numbers,
     weight_faults,
 )
+from jaxmix._model.naming import in_codes_of
 
 COVARIANCES = ("full", "tied", "diag", "spherical")
 _MISSING = "is missing; remove the row, or use Sample.vectors(x, incomplete=True)"
@@ -88,7 +89,9 @@ class Vectors:
 
     def recoded(self, classes: tuple[str, ...]) -> "Vectors":
         """The same rows, with named labels as positions in `classes`."""
-        if self.classes is None or self.classes == classes:
+        if self.classes is None:
+            return dataclasses.replace(self, labels=in_codes_of(classes, self.labels))
+        if self.classes == classes:
             return self
         if unknown := set(self.classes) - set(classes):
             raise ValueError(f"the label {min(unknown)!r} is not one of {classes}")

@@ -81,7 +81,7 @@ def test_errors_give_the_position_in_the_whole_table(frame):
         (LONG, {}, "give column="),
         (LONG, {"column": "length", "lower": "length"}, "give column="),
         (LONG, {"column": "site"}, "'west' at position 0 is not a number"),
-        (LONG, {"column": "length", "event": "site"}, "'west' at position 0 must be 1 or 0"),
+        (LONG, {"column": "length", "event": "site"}, "'west' at position 0 is not 1 or 0"),
         (LONG, {"column": "length", "truncation": (0,)}, "must be a pair"),
         ({"site": [1, 2], "x": [1]}, {"column": "x"}, "one entry per row"),
         ({"site": [], "x": []}, {"column": "x"}, "empty"),

@@ -23,6 +23,7 @@ from jaxmix._model.columns import (
     whole_number,
 )
 from jaxmix._model.constraints import Params
+from jaxmix._model.naming import count_from_one, from_zero, numerals
 
 MAX_CLASSES = 50  # more are probably measurements, given as labels by mistake
 _COLLINEAR = 1e-11  # the share of a term's variance that the earlier terms must leave
@@ -70,6 +71,8 @@ def read(
     if count == 0:
         raise ValueError("the data are empty; give at least one observation")
     labels, classes = to_labels(labels)
+    if not classes and (last := count_from_one([labels])) and n_classes in (None, last):
+        labels, classes = from_zero(labels), numerals(last)
     weights = np.ones(count) if weights is None else to_numbers(weights, "weight").astype(float)
     for name, column in (("labels", labels), ("weights", weights)):
         if column.shape != (count,):

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmix._methods.anderson.features import count_rows
 from jaxmix._model.columns import Column, to_labels, whole_number
+from jaxmix._model.naming import count_from_one, from_zero, numerals
 
 _FLOOR = 1e-3  # under each probability, so that a confident mistake has a bounded score
 _MOST_FOLDS = 1000  # each is a fit of the classifier
@@ -17,6 +18,8 @@ def cross_scores(classifier: Any, x: Any, labels: Column, folds: int, seed: int)
     if not (hasattr(classifier, "fit") and hasattr(classifier, "predict_proba")):
         raise ValueError(f"the classifier {classifier!r} must have fit and predict_proba methods")
     codes, classes = to_labels(labels)
+    if last := count_from_one([codes]):
+        codes, classes = from_zero(codes), numerals(last)
     if codes.shape != (count_rows(x),):
         raise ValueError(
             f"labels has shape {codes.shape} but x has {len(x)} rows; give one entry per row"

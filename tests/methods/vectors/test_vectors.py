@@ -158,7 +158,7 @@ GAP = np.where(np.arange(120)[:, None] * np.arange(3) == 7 * 17, np.nan, X)
         (X[:3], {}, "no more distinct rows than columns"),
         (X[:, 0], {}, r"shape \(120,\)"),
         (jm.Sample(X[:, 0]), {}, "Sample.vectors"),
-        (jm.Sample.vectors(X, labels=SOURCE + 1), {}, "label 2 at position 1"),
+        (jm.Sample.vectors(X, labels=SOURCE * 2), {}, "label 2 at position 1"),
         (jm.Sample.vectors(X, weights=SOURCE - 1), {}, "weight -1 at position 0"),
         (
             jm.Sample.vectors(np.where(SOURCE[:, None] == [0, 1, 2], np.nan, X), incomplete=True),
