@@ -1,6 +1,5 @@
 """Each command as a call to the library."""
 
-import dataclasses
 import functools
 import inspect
 import re
@@ -12,16 +11,18 @@ from typing import Any
 import numpy as np
 
 import jaxmix as jm
-from jaxmix import anderson, cohen, lifetest, mpsd
+from jaxmix import cohen, lifetest, mpsd
 from jaxmix._cli.output import in_options, tell
 from jaxmix._cli.parser import FAMILIES
+from jaxmix._cli.proportions import resolve
 from jaxmix._cli.reader import Table
-from jaxmix._cli.report import MAX_PANELS, Outcome, report
+from jaxmix._cli.report import Outcome, check_panels, report
 from jaxmix._engine.boundary import warn_of_slips
 from jaxmix._front.frames import read_groups, read_vector_groups
 from jaxmix._front.models import as_one
 from jaxmix._front.result import Fit
 from jaxmix._front.selection import select
+from jaxmix._model.bins import GAPS
 from jaxmix._model.columns import RowError
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.continuous import Exponential, Normal
@@ -32,7 +33,8 @@ from jaxmix._model.status import FitWarning
 from jaxmix._model.vectors import MultivariateNormal
 
 _ABOUT_THE_MODEL = "One component has no|.* (is left out|competes without)"
-_ROLES = ("event", "lower", "upper", "weights", "labels")
+_ROLES = ("lower", "upper", "weights", "labels")
+_EVENTS = 0  # a key that is no title, since the reader has already weighed the name
 
 
 def run(args: Namespace, table: Table) -> int:
@@ -58,7 +60,8 @@ def run(args: Namespace, table: Table) -> int:
         )
         raise ValueError(in_options(message)) from None
     for message in dict.fromkeys(str(warning.message) for warning in [*early, *caught]):
-        tell("warning", in_options(message))
+        if not (message == GAPS and args.ends):
+            tell("warning", in_options(message))
     return 0 if all(outcome.fit.converged for outcome in outcomes) else 3
 
 
@@ -104,16 +107,7 @@ def _split(args: Namespace, table: Table) -> list[Outcome]:
 
 
 def _proportions(args: Namespace, table: Table) -> list[Outcome]:
-    x = _Frame([table.titles[n] for n in args.features], [table.columns[n] for n in args.features])
-    labels, weights = table.columns[args.labels], table.columns.get(args.weights)
-    if all(label is not None for label in labels):
-        raise ValueError(
-            f"every row has a class in {table.titles[args.labels]!r}; leave it blank in the rows "
-            "to be resolved, or name their label with --unlabelled"
-        )
-    labels, quadratic = _codes(labels, "auto"), "full" if args.quadratic else None
-    fit = anderson.fit(x, labels, weights=weights, penalty=args.penalty, quadratic=quadratic)
-    return [Outcome(fit, {})]
+    return resolve(args, table, _codes(table.columns[args.labels], "auto"))
 
 
 def _moments(args: Namespace, table: Table) -> list[Outcome]:
@@ -128,25 +122,6 @@ def _moments(args: Namespace, table: Table) -> list[Outcome]:
     return _each_group(
         args, table, family, lambda s: single(_binned(s)), lambda b: many(list(map(_binned, b)))
     )
-
-
-@dataclasses.dataclass
-class _Frame:
-    """Named columns, with as much of a data frame as the library reads."""
-
-    names: list[str]
-    arrays: list[np.ndarray]
-    dtypes = ()
-
-    @property
-    def columns(self) -> list[str]:
-        return self.names
-
-    def items(self) -> Iterable[tuple[str, np.ndarray]]:
-        return zip(self.names, self.arrays, strict=True)
-
-    def __len__(self) -> int:
-        return len(self.arrays[0])
 
 
 def _codes(labels: np.ndarray, k: int | str, point_mass: bool = False) -> np.ndarray:
@@ -166,14 +141,21 @@ def _has_point_mass(args: Namespace) -> bool:
 
 def _binned(sample: Sample) -> Sample:
     """Intervals as the bins of a histogram."""
-    if sample.upper is None:
-        return sample
+    if sample.upper is None or _is_censored(sample):
+        return sample  # the library says why censored values have no moments
     for i in np.flatnonzero(sample.lower[1:] != sample.upper[:-1])[:1]:
         raise ValueError(
             f"the bin from {sample.lower[i + 1]:g} does not start where the one above it ends, at "
-            f"{sample.upper[i]:g}; list adjoining bins in order, empty ones too"
+            f"{sample.upper[i]:g}; list adjoining bins in order, empty ones too, or add "
+            "--ends both if each holds both its ends"
         )
     return Sample.grouped(np.append(sample.lower[0], sample.upper), frequencies(sample))
+
+
+def _is_censored(sample: Sample) -> bool:
+    """Whether exact values stand beside open-ended ones."""
+    widths = sample.upper - sample.lower
+    return bool((widths == 0).any() and (widths == np.inf).any())
 
 
 def _each_group(
@@ -193,7 +175,7 @@ def _groups(
     args: Namespace, table: Table, family: Family | MultivariateNormal
 ) -> tuple[list[dict[str, str]], list[Any]]:
     """The name and the sample of each group; one nameless group without --by."""
-    columns = {table.titles[name]: column for name, column in table.columns.items()}
+    columns: dict[Any, Any] = {table.titles[name]: column for name, column in table.columns.items()}
     by = [table.titles[name] for name in args.by or ()]
     roles: dict[str, Any] = {role: table.titles.get(getattr(args, role)) for role in _ROLES}
     samples: list[Any]
@@ -202,12 +184,13 @@ def _groups(
         firsts, samples = read_vector_groups(columns, by, roles, False, args.incomplete)
     else:
         roles["column"] = table.titles.get(args.column)
+        if status := args.event or args.censored:
+            roles["event"], columns[_EVENTS] = _EVENTS, table.columns[status]
         below, above = (table.titles.get(e, e) for e in (args.truncate_below, args.truncate_above))
         columns |= {name: table.columns[name] for name in args.covariates}  # as the user spelt them
         reading = (below, above), False, _has_point_mass(args), dict.fromkeys(args.covariates)
-        firsts, samples = read_groups(family, columns, by, roles, *reading)
-    if args.plot and len(samples) > MAX_PANELS:
-        raise ValueError(f"--plot draws up to {MAX_PANELS} groups, but there are {len(samples)}")
+        firsts, samples = read_groups(family, columns, by, roles, *reading, ends=args.ends)
+    check_panels(args, len(samples))
     return [{name: columns[name][row] for name in by} for row in firsts], samples
 
 

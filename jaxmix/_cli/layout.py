@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from jaxmix._cli.files import MAX_BYTES, Cell, Record
 from jaxmix._cli.numerals import is_numeral
+from jaxmix._model.notations import Form, is_observation, split
 
 ONLY_COLUMN = ""  # stands for the column of a file that has just one
 _HEAD = 200  # the header must lie within this many rows
@@ -99,15 +100,33 @@ def _header_index(head: list[Record], names: Sequence[str]) -> int | None:
     if ONLY_COLUMN in names:
         if not head or len(head[0][1]) > 1:
             return None
-        return -1 if is_numeral(head[0][1][0]) else 0
+        return -1 if _starts_with_data(head) else 0
     found = None
     for index, (_, cells) in enumerate(head):
         keys = {_key(clean(cell)) for cell in cells}
         if all(_key(name) in keys for name in names):
             found = index  # a title may repeat a column's name, so the last one counts
-        elif found is not None and any(map(is_numeral, cells)):
+        elif found is not None and any(map(_is_datum, cells)):
             break
     return found
+
+
+def _is_datum(cell: Cell) -> bool:
+    return is_numeral(cell) or is_observation(clean(cell))
+
+
+def _starts_with_data(head: list[Record]) -> bool:
+    """Whether the first cell of a lone column is a value, and not its name."""
+    first, *below = (split(clean(cells[0])) for _, cells in head)
+    number, [cell] = head[0]
+    others = [parts for parts in below if parts]
+    if first and first.form == Form.RANGE and all(p.form == Form.EXACT for p in others):
+        raise ValueError(
+            f"row {number}: {clean(cell)!r} could be a range or the column's name; if it is the "
+            "name, give it with --column, and if not, add a header above it"
+        )
+    # "24h" is a name above bare numbers, but a value above others with a unit.
+    return _is_datum(cell) or bool(first and first.unit and any(p.unit for p in others))
 
 
 def _splits(delimiter: str, rows: list[Record], names: Sequence[str]) -> bool:

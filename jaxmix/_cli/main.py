@@ -76,14 +76,19 @@ def _kinds(args: argparse.Namespace) -> dict[str, str]:
     kinds: dict[str, str] = {}
     for option, kind in COLUMN_KINDS.items():
         given = getattr(args, option)
-        kind = "cell" if option == "column" and getattr(args, "incomplete", False) else kind
+        if option == "column" and isinstance(given, list):  # several columns take no bounds
+            kind = "cell" if args.incomplete else "number"
+        if option == "by" and args.command == "proportions":  # labelled rows may have no group
+            kind = "stratum"
         for name in given if isinstance(given, list) else [given]:
             if isinstance(name, str) and kinds.setdefault(name, kind) != kind:
-                args.refuse(f"the column {name!r} is given two different roles")
+                if not {kinds[name], kind} <= {"value", "number", "weight", "limit"}:
+                    args.refuse(f"the column {name!r} is given two different roles")
+                kinds[name] = "number"
     for name in _covariates(args):
         kinds.setdefault(name, "feature")
     if (args.column, args.lower, args.features) == (None, None, None):
         if kinds:
             args.refuse("name the column of values with --column")
-        args.column, kinds = ONLY_COLUMN, {ONLY_COLUMN: "number"}
+        args.column, kinds = ONLY_COLUMN, {ONLY_COLUMN: "value"}
     return kinds

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmix._model.notations import CellError
+
 _OTHER = {".": ",", ",": "."}
 _NAMES = {".": "point", ",": "comma"}
 _PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’", "0123456789.,+---'") | {ord("∞"): "inf"}
@@ -17,14 +19,6 @@ _NUMBER = {
     for mark, other in _OTHER.items()
 }
 _EITHER = r"^[+-]?[1-9]\d{0,2}[%s]\d{3}$"  # such as 1.234, which has two readings
-
-
-class NumeralError(ValueError):
-    """The cell at `index` cannot be read; the message says why."""
-
-    def __init__(self, index: int, cause: str) -> None:
-        super().__init__(cause)
-        self.index = index
 
 
 def is_numeral(cell: str | float) -> bool:
@@ -83,5 +77,5 @@ def _find(pattern: str, text: str) -> re.Match[str] | None:
     return re.search(pattern, text, _FLAGS)
 
 
-def _error(match: re.Match[str], cause: str) -> NumeralError:
-    return NumeralError(match.string.count("\n", 0, match.start()), cause)
+def _error(match: re.Match[str], cause: str) -> CellError:
+    return CellError(match.string.count("\n", 0, match.start()), cause)

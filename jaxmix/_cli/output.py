@@ -42,6 +42,10 @@ _OPTIONS = {
     "covariance='diag'": "--covariance diag",
     "covariance='tied'": "--covariance tied",
     "penalty=": "--penalty",
+    "event=NAME": "--event",
+    "censored=NAME": "--censored",
+    "failure=": "--failure ",
+    **{f"ends={ends!r}": f"--ends {ends}" for ends in ("upper", "lower", "both", "floored")},
 }
 
 

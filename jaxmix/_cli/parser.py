@@ -31,17 +31,20 @@ FAMILIES = {
 }
 # The options that name columns, and how each kind of column is read.
 COLUMN_KINDS = {
-    "column": "number",
+    "column": "value",
     "features": "feature",
     "lower": "lower",
     "upper": "upper",
     "event": "event",
-    "weights": "number",
+    "censored": "censored",
+    "weights": "weight",
     "labels": "label",
-    "truncate_below": "number",
-    "truncate_above": "number",
+    "truncate_below": "limit",
+    "truncate_above": "limit",
     "by": "group",
 }
+# These yield an abbreviation to any other option, so that --fa is --family and --en --encoding.
+_YIELDING = {"--censored", "--failure", "--ends", "--detection-limit"}
 _EPILOG = """\
 examples:
   jaxmix fit fish.csv --column length --family normal -k 3 --plot fish.png
@@ -55,9 +58,16 @@ exit status:
 """
 
 
+class _Parser(argparse.ArgumentParser):
+    def _get_option_tuples(self, option_string: str) -> list[Any]:
+        """The options that an abbreviation may stand for."""
+        matches = super()._get_option_tuples(option_string)
+        return [match for match in matches if match[1] not in _YIELDING] or matches
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The options; any that the command lacks are None."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="jaxmix",
         description="Resolve a mixture of distributions from a table.",
         epilog=_EPILOG,
@@ -74,6 +84,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         aliases = ["anderson"] * (name == "proportions")
         command = commands.add_parser(name, aliases=aliases, help=purpose, description=purpose)
         command.set_defaults(command=name, refuse=command.error, **dict.fromkeys(COLUMN_KINDS))
+        command.set_defaults(failure=[], ends=None, detection_limit=None)
         command.add_argument(
             "file",
             metavar="FILE",
@@ -85,8 +96,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args = parser.parse_args(argv)
     if (args.lower is None) != (args.upper is None):
         args.refuse("--lower and --upper go together")
-    if args.lower is not None and (args.column, args.event) != (None, None):
+    status = args.event or args.censored
+    if args.lower is not None and (args.column or status):
         args.refuse("--lower and --upper take the place of --column and --event")
+    if args.event and args.censored:
+        args.refuse("give --event or --censored, not both")
+    if args.failure and not status:
+        args.refuse("--failure needs the column of statuses, named with --event")
+    if args.ends and status:
+        args.refuse("--ends is for ranges and bins, which take no --event or --censored")
     if args.command == "moments":
         given = sum(option is not None for option in (args.case, args.refine, args.known_weight))
         if given > 1 or given and (args.family == "normal") != (args.known_weight is None):
@@ -110,6 +128,9 @@ def _settle_columns(args: argparse.Namespace) -> None:
         return
     others = [
         "event",
+        "censored",
+        "ends",
+        "detection_limit",
         "lower",
         "truncate_below",
         "truncate_above",
@@ -143,7 +164,12 @@ def _fit(columns: _Group, model: _Group) -> None:
     _values(columns, intervals=True, several=True)
     purpose = "integrate out the missing cells of several columns"
     columns.add_argument("--incomplete", action="store_true", help=purpose)
-    _column(columns, "--event", "1, true or yes for a failure; 0, false or no if censored")
+    _column(columns, "--event", "1, true or yes for a failure, or words such as failed or F")
+    _column(columns, "--censored", "in place of --event: 1, true or yes for a censored time")
+    purpose = "the status of a failure, all others being censored; may be repeated"
+    columns.add_argument("--failure", action="append", type=_text, metavar="CODE", help=purpose)
+    purpose = "the limit below which cells such as ND lie"
+    columns.add_argument("--detection-limit", type=_positive, metavar="NUMBER", help=purpose)
     _column(columns, "--labels", "the component of each row, blank where unknown")
     for side in ("below", "above"):
         purpose = f"nothing {side} this number, or this column's, could be seen"
@@ -203,6 +229,7 @@ def _anderson(columns: _Group, model: _Group) -> None:
     )
     _column(columns, "--labels", "the class, blank in the rows to be resolved", required=True)
     _column(columns, "--weights", "how many times each row occurred")
+    _column(columns, "--by", "resolve each group by itself; may be repeated", action="append")
     model.add_argument("--penalty", type=_penalty, default=0.0, help="a ridge penalty, or cv")
     model.add_argument("--quadratic", action="store_true", help="add squares and products")
 
@@ -226,12 +253,17 @@ def _moments(columns: _Group, model: _Group) -> None:
 
 
 def _values(columns: _Group, *, intervals: bool, several: bool = False) -> None:
-    purpose = "the values or times; not needed if the file has one column"
+    purpose = "the values or times, or bounds such as 500+; not needed if the file has one column"
     purpose += "; repeat it for multivariate normals" * several
     _column(columns, "--column", purpose, action="append" if several else "store")
     if intervals:
         _column(columns, "--lower", "with --upper: each value lies in (lower, upper]")
         _column(columns, "--upper", "the upper ends; inf is open")
+        columns.add_argument(
+            "--ends",
+            choices=["upper", "lower", "both", "floored"],
+            help="which ends a bin holds: both for 10-19, 20-29; floored if rounded down, as ages",
+        )
     _column(columns, "--weights", "how many times each row occurred")
     _column(columns, "--by", "fit each group by itself; may be repeated", action="append")
 
@@ -348,6 +380,12 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def _positive(text: str) -> float:
+    if not 0 < (number := _number(text)) < float("inf"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return number
 
 
 def _numbers(text: str) -> list[float | None]:

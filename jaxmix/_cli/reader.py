@@ -1,44 +1,19 @@
 """Reading named columns from a file, with every doubt reported by row and cause."""
 
 import dataclasses
-import itertools
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxmix._cli import files, layout, numerals
-from jaxmix._cli.files import Cell
-from jaxmix._cli.layout import ONLY_COLUMN, clean
+from jaxmix._cli import files, layout, totals
+from jaxmix._cli.cells import Cells, Options
+from jaxmix._cli.files import Record
+from jaxmix._cli.layout import ONLY_COLUMN
+from jaxmix._model.notations import is_written
 
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "-", "--", "."}
-_EVENTS = {
-    **dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero", "failed"], "1"),
-    **dict.fromkeys(["false", "f", "no", "n", "falsch", "faux", "falso", "censored"], "0"),
-}
-_TOTAL = re.compile(
-    r"(\w+ )?(sub-?)?totals?( \w+)?|sum|summe|gesamt|somme|suma|totale|totaal|итого|合计|合計"
-    r"|mean|average|avg|median|mittelwert|moyenne",
-    re.IGNORECASE,
-)
-_WESTERN = re.compile(r"(?=.*[A-Za-z])(?!.*[^ -~]{3})[ -~À-ÖØ-öø-ÿŠšŽžŒœ°µ²€–’]*")
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """What the user has said about a file; the rest is detected."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    missing: Sequence[str] = ()
-    unlabelled: Sequence[str] = ()
-    skip_rows: Sequence[range] = ()
-    totals: str | None = None
-    dropna: bool = False
-    open_ends: bool = False
+_ON_ONE_SCALE = ("value", "lower", "upper", "limit")
+_SUMMED = ("value", "number", "weight", "limit", "cell")
 
 
 @dataclasses.dataclass
@@ -54,9 +29,10 @@ class Table:
 def read_table(path: str, kinds: Mapping[str, str], options: Options) -> Table:
     """Read the columns that `kinds` names, each as one of the kinds below.
 
-    "number", "lower" and "upper" give floats, "cell" floats with NaN where missing, and "event"
-    ones and zeros. "feature" gives floats, or names if no cell is a number. "group" gives names,
-    and "label" names or None for unknown.
+    "number", "weight", "limit", "lower" and "upper" give floats, "cell" floats with NaN where
+    missing, and "value" floats or written bounds. "event" and "censored" give ones for failures
+    and zeros. "feature" gives floats, or names if no cell is a number. "group" gives names, and
+    "label" and "stratum" names or None for unknown.
     """
     data, names, assumed = files.read_bytes(path), list(kinds), False
     if files.is_workbook(data):
@@ -71,117 +47,36 @@ def read_table(path: str, kinds: Mapping[str, str], options: Options) -> Table:
     places = {name: _place(found.header, name) for name in names}
     titles = {name: found.header[j] or "value" for name, j in places.items()}
     table = Table({}, titles, np.zeros(0), [])
-    flat, step = _gather(found, list(places.values()), options, table.notes), len(names) + 1
+    wanted = [(places[name], kinds[name]) for name in names]
+    flat, step = _gather(found, wanted, options, table.notes), len(names) + 1
     if not flat:
         raise ValueError("there are no rows of data below the header")
     numbers, *cells = (flat[j::step] for j in range(step))
     table.rows = np.array(numbers)
     if sum(map(bool, found.header)) < 2 and not (options.skip_rows or options.totals):
         blank = np.setdiff1d(np.arange(found.start, numbers[-1]), table.rows, assume_unique=True)
-        table.notes += [f"skipped as blank: {_listed(blank)}"] * bool(blank.size)
+        table.notes += [f"skipped as blank: {listed(blank)}"] * bool(blank.size)
     missing = np.zeros(len(numbers), dtype=bool)
+    units = {}
     for name, own in zip(names, cells, strict=True):
-        column = _Column(titles[name], own, table.rows, options, found.delimiter, table.notes)
+        column = Cells(titles[name], own, table.rows, options, found.delimiter, table.notes)
         table.columns[name], gaps = column.read(kinds[name], assumed)
         missing |= gaps
+        if column.unit and kinds[name] in _ON_ONE_SCALE:
+            units[titles[name]] = column.unit
+    if len(set(units.values())) > 1:
+        raise ValueError(f"the columns have different units, {units}; write all in one unit")
     if missing.all():
         raise ValueError("every row has a missing value")
     if missing.any():
-        table.notes.append(f"dropped for a missing value: {_listed(table.rows[missing])}")
-    if not missing[-1] and _ends_with_sum(table, kinds):
-        missing[-1] = _is_dropped(numbers[-1], options, table.notes)
+        table.notes.append(f"dropped for a missing value: {listed(table.rows[missing])}")
+    summed = [table.columns[name] for name in names if kinds[name] in _SUMMED]
+    summed = [column["upper"] if is_written(column) else column for column in summed]
+    if not missing[-1] and any(map(totals.ends_with_sum, summed)):
+        missing[-1] = totals.is_dropped(numbers[-1], options.totals, table.notes)
     table.columns = {name: column[~missing] for name, column in table.columns.items()}
     table.rows = table.rows[~missing]
     return table
-
-
-@dataclasses.dataclass
-class _Column:
-    title: str
-    cells: Sequence[Cell]
-    rows: np.ndarray
-    options: Options
-    delimiter: str
-    notes: list[str]
-
-    def read(self, kind: str, assumed: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and which rows are to be dropped as missing."""
-        if files.Formula in set(map(type, self.cells)):
-            cause = "is a formula with no saved result; recalculate the workbook and save it again"
-            raise self._error(list(map(type, self.cells)).index(files.Formula), cause)
-        texts = list(map(clean, self.cells))
-        markers = self._markers(kind, texts)
-        gaps = np.fromiter(map(markers.__contains__, map(str.lower, texts)), bool)
-        if kind == "feature" and not any(
-            map(numerals.is_numeral, itertools.compress(texts, ~gaps))
-        ):
-            kind = "group"
-        if kind in ("group", "label"):
-            values = self._names(texts, gaps, assumed)
-        else:
-            values = self._numbers(texts, gaps, kind == "event")
-        if kind in ("label", "cell"):
-            return values, np.zeros_like(gaps)
-        if kind in ("lower", "upper") and gaps.any():
-            if self.options.open_ends:
-                return np.where(gaps, np.inf if kind == "upper" else -np.inf, values), gaps & False
-            if not self.options.dropna:
-                raise self._error(gaps.argmax(), "is missing; if that end is open, add --open-ends")
-            advice = "if that end is open, add --open-ends; dropping censored rows biases a fit"
-            self.notes.append(f"column {self.title!r} has missing values; {advice}")
-        if gaps.any() and not self.options.dropna:
-            raise self._error(gaps.argmax(), "is missing; fill it in, or add --dropna")
-        return values, gaps
-
-    def _markers(self, kind: str, texts: list[str]) -> set[str]:
-        """What stands for a missing value here. A group may well be called NA."""
-        markers = {"", *map(str.lower, self.options.missing)}
-        markers |= _MISSING if kind != "group" else set()
-        if kind == "label":
-            markers |= {"unknown", *map(str.lower, self.options.unlabelled)}
-            used = sorted(text for text in set(texts) if text.lower() in markers)
-            if len(used) > 1:
-                self.notes.append(f"in column {self.title!r}, all of {used} mean no label")
-            if not used:  # beside another marker, -1 is a class
-                markers |= {"-1", "-1.0"}
-        return markers
-
-    def _numbers(self, texts: list[str], gaps: np.ndarray, are_events: bool) -> np.ndarray:
-        values = np.array([np.nan if isinstance(c, str) else c for c in self.cells], dtype=float)
-        written = np.flatnonzero(np.isnan(values) & ~gaps)
-        texts = [texts[i] for i in written.tolist()]
-        if are_events:
-            texts = [_EVENTS.get(text.lower(), text) for text in texts]
-        not_event = "is not 1 or 0, true or false, or yes or no (1 is a failure, 0 is censored)"
-        try:
-            values[written] = numerals.parse(texts, self.options.decimal, self.delimiter)
-        except numerals.NumeralError as error:
-            index, cause = written[error.index], not_event if are_events else str(error)
-            if index == 0 and not re.search(r"\d", texts[0]):
-                cause += f"; if the row holds units, add --skip-rows {self.rows[0]}"
-            raise self._error(index, cause) from None
-        if are_events and (odd := ~gaps & (values != 0) & (values != 1)).any():
-            raise self._error(odd.argmax(), not_event)
-        return values
-
-    def _names(self, texts: list[str], gaps: np.ndarray, assumed: bool) -> np.ndarray:
-        foreign = [text for text in dict.fromkeys(texts) if assumed and not text.isascii()]
-        for text in foreign:
-            if not _WESTERN.fullmatch(text):
-                cause = "is not UTF-8; name the code page, as in --encoding cp1251"
-                raise self._error(texts.index(text), cause)
-        if foreign:
-            self.notes.append(f"{foreign[0]!r} was read as cp1252; if it is wrong, add --encoding")
-        names = np.array(texts, dtype=object)
-        if all(re.fullmatch(r"-?\d+(\.0)?", name) for name in set(names[~gaps])):
-            names[:] = [text.removesuffix(".0") for text in texts]  # codes saved as floats
-        names[gaps] = None
-        return names
-
-    def _error(self, index: int | np.integer, cause: str) -> ValueError:
-        text = clean(self.cells[int(index)])
-        value = repr(text[:40]) if text else "the value"
-        return ValueError(f"row {self.rows[index]}, column {self.title!r}: {value} {cause}")
 
 
 def _place(header: list[str], name: str) -> int:
@@ -193,17 +88,14 @@ def _place(header: list[str], name: str) -> int:
 
 
 def _gather(
-    found: layout.Layout, places: list[int], options: Options, notes: list[str]
+    found: layout.Layout, wanted: list[tuple[int, str]], options: Options, notes: list[str]
 ) -> list[Any]:
     """The number and the wanted cells of each row of data, in one list, which saves memory."""
     flat: list[Any] = []
     width, usual = len(found.header), None
     named = max((j + 1 for j, name in enumerate(found.header) if name), default=1)
-    for number, cells in found.rows:
-        if options.skip_rows and any(number in skipped for skipped in options.skip_rows):
-            continue
-        if _is_total(cells) and _is_dropped(number, options, notes):
-            continue
+    places = [place for place, _ in wanted]
+    for number, cells in _data_rows(found.rows, dict(wanted), options, notes):
         usual = usual or len(cells)
         if found.delimiter and (len(cells) < named or "".join(cells[width:]).strip()):
             raise _misfit(number, len(cells), named, found.delimiter)
@@ -213,7 +105,25 @@ def _gather(
         cells += [""] * (width - len(cells))
         flat.append(number)
         flat += map(cells.__getitem__, places)
+    step = len(places) + 1
+    if (np.diff(numbers := np.array(flat[::step])) < 0).any():  # back into the file's order
+        flat = [cell for i in np.argsort(numbers) * step for cell in flat[i : i + step]]
     return flat
+
+
+def _data_rows(
+    rows: Iterable[Record], kinds: Mapping[int, str], options: Options, notes: list[str]
+) -> Iterator[Record]:
+    """The rows of data. Any that sound like totals come last, once all of them have been seen."""
+    suspects = []
+    for number, cells in rows:
+        if options.skip_rows and any(number in skipped for skipped in options.skip_rows):
+            continue
+        if totals.announcement(cells):
+            suspects.append((number, cells))
+        else:
+            yield number, cells
+    yield from totals.observations(suspects, kinds, options.totals, notes)
 
 
 def _misfit(number: int, count: int, width: int, delimiter: str) -> ValueError:
@@ -224,42 +134,7 @@ def _misfit(number: int, count: int, width: int, delimiter: str) -> ValueError:
     return ValueError(f"row {number} has {cells} where the table has {width}; {remedy}")
 
 
-def _is_total(cells: list[Cell]) -> bool:
-    """Whether the row's first words announce a summary of other rows."""
-    for cell in cells:
-        if not isinstance(cell, str):
-            break
-        if text := cell.strip(" :"):
-            return text[0].isalpha() and bool(_TOTAL.fullmatch(text))
-    return False
-
-
-def _ends_with_sum(table: Table, kinds: Mapping[str, str]) -> bool:
-    """Whether the last value of a column is the sum of those above it."""
-    for name, column in table.columns.items():
-        if kinds[name] in ("number", "cell"):
-            above = column[:-1][np.isfinite(column[:-1]) & (column[:-1] != 0)]
-            if (
-                above.size > 5
-                and (above > 0).all()
-                and np.isclose(column[-1], above.sum(), 1e-4, 0)
-            ):
-                return True
-    return False
-
-
-def _is_dropped(number: int, options: Options, notes: list[str]) -> bool:
-    """What is to become of a row that looks like a total."""
-    if options.totals is None:
-        raise ValueError(
-            f"row {number} looks like a total or an average of other rows; add --totals drop, "
-            "or --totals keep if it is an observation"
-        )
-    if options.totals == "drop":
-        notes.append(f"dropped as a total: row {number}")
-    return options.totals == "drop"
-
-
-def _listed(rows: np.ndarray) -> str:
+def listed(rows: np.ndarray) -> str:
+    """The first few of some row numbers."""
     more = f" and {rows.size - 5} more" * (rows.size > 5)
     return f"row{'s' * (rows.size > 1)} {', '.join(map(str, rows[:5]))}{more}"

@@ -3,6 +3,7 @@
 import io
 import math
 from argparse import Namespace
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from jaxmix._model.constraints import Params
 from jaxmix._model.status import Status
 
 MAX_PANELS = 36
+_MOST_PRINTED = 20  # groups beside --out: a few screens, beyond which the table is the report
+_MOST_FLAGGED = 5  # of those many, named with their trouble
 # What each command adds to the JSON object.
 _EXTRAS = {
     "fit": ("aic", "bic", "n_starts", "n_best", "columns"),
@@ -44,6 +47,12 @@ class Outcome(NamedTuple):
         return output.in_options(diagnosis(self.fit, self.data))
 
 
+def check_panels(args: Namespace, count: int) -> None:
+    """Refuse, before any fit, a picture of too many groups."""
+    if args.plot and count > MAX_PANELS:
+        raise ValueError(f"--plot draws up to {MAX_PANELS} groups, but there are {count}")
+
+
 def report(args: Namespace, outcomes: list[Outcome]) -> None:
     """Write what was asked for. Nothing is written until everything has been computed."""
     intervals = [_confint(args, outcome.fit) for outcome in outcomes]
@@ -60,15 +69,49 @@ def report(args: Namespace, outcomes: list[Outcome]) -> None:
         output.tell("note", f"{args.plot} was not drawn, because no fit converged")
     for path, content in files.items():
         output.write(path, content)
+    is_brief = bool(args.out) and len(outcomes) > _MOST_PRINTED
     if not (args.json or "-" in files):
+        if is_brief:
+            print(_overview(outcomes, table, args.out).text())
+            return
         pairs.sort(key=lambda pair: not pair[0].fit.status)  # trouble first
         print("\n\n".join(_text(*pair, args) for pair in pairs))
         return
-    for outcome in (outcome for outcome in outcomes if outcome.fit.status):
-        output.tell("warning", f"{outcome.name}: {outcome.trouble}".removeprefix(": "))
+    for line in _troubles(outcomes, _MOST_FLAGGED if is_brief else None):
+        output.tell("warning", line)
     if args.json:
         records = [_record(*pair, args.command) for pair in pairs]
         print(output.to_json(_stack(records) if args.by else records[0]))
+
+
+def _troubles(outcomes: list[Outcome], most: int | None) -> list[str]:
+    """A line for each flagged fit, or for the first few."""
+    flagged = [outcome for outcome in outcomes if outcome.fit.status]
+    lines = [f"{o.name}: {o.trouble}".removeprefix(": ") for o in flagged[:most]]
+    more = len(flagged) - len(lines)
+    return lines + [f"{more} more groups are flagged; see the table's status"] * bool(more)
+
+
+def _overview(outcomes: list[Outcome], table: dict[str, np.ndarray], path: str) -> Summary:
+    """Many groups in a few lines: how their estimates spread, and how many have each status."""
+    sizes = np.array([len(outcome.fit._row_names()) for outcome in outcomes])
+    usual = Counter(sizes.tolist()).most_common(1)[0][0]  # -k auto may differ between groups
+    chosen = np.array([bool(outcome.fit.converged) for outcome in outcomes]) & (sizes == usual)
+    rows, components = [["parameter", "5%", "median", "95%"]], table["component"]
+    shown = np.repeat(chosen, sizes)
+    for name in (key for key in table if f"{key}_stderr" in table):
+        for component in dict.fromkeys(components[shown].tolist()):
+            values = table[name][shown & (components == component) & ~np.isnan(table[name])]
+            if values.size:
+                spread = np.quantile(values, [0.05, 0.5, 0.95], method="nearest")
+                rows.append([f"{name}[{component}]", *(f"{value:.4g}" for value in spread)])
+    statuses = Counter(outcome.fit.status.name for outcome in outcomes).most_common()
+    facts = ["status: " + ", ".join(f"{count} {name}" for name, count in statuses)]
+    if (sizes != usual).any():
+        tally = ", ".join(f"{k} in {n} groups" for k, n in sorted(Counter(sizes.tolist()).items()))
+        facts.append(f"components: {tally}; the estimates above are of those with {usual}")
+    title = f"{len(outcomes)} groups, each in full in {path}"
+    return Summary(title, _troubles(outcomes, _MOST_FLAGGED), rows, facts)
 
 
 def _confint(args: Namespace, fit: Fit) -> Params | None:

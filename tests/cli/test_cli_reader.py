@@ -205,7 +205,9 @@ def test_code_pages(read):
 
 @pytest.mark.parametrize("cell", ["2", "S", "maybe", "0.5"])
 def test_an_odd_event_is_refused(read, cell):
-    with pytest.raises(ValueError, match=f"row 3, column 'failed': '{cell}' is not 1 or 0"):
+    with pytest.raises(
+        ValueError, match=f"row 3, column 'failed': '{cell}' is not 1 or 0.*--failure"
+    ):
         read(CLEAN.replace(",0\n", f",{cell}\n"))
 
 
