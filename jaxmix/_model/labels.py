@@ -51,9 +51,9 @@ class Labelling(NamedTuple):
 
         Bounds that were written as text are read here too, as the family needs them.
         """
-        if _holds_text(sample):  # a bare column in a batch
+        if not isinstance(sample, Sample):  # a bare column in a batch
             with contextlib.suppress(ValueError):  # which gives bad data a status of their own
-                sample = Sample(sample)
+                sample = Sample(sample) if _holds_text(sample) else sample
         if isinstance(sample, Sample):
             sample = settled(sample, self.family.discrete)
         if not (spellings := self.spellings(sample)):
@@ -143,5 +143,7 @@ def renumbered(data: Any, k: object, point_mass: object = False) -> Any:
 def _holds_text(data: Any) -> bool:
     if isinstance(data, list | tuple):
         return str in set(map(type, data))
-    dtype = getattr(data, "dtype", None)
-    return getattr(dtype, "kind", None) in ("O", "U") or str(dtype) == "String"  # that of polars
+    if is_traced(data):
+        return False
+    # Only an array shows what a categorical or an Arrow column holds.
+    return hasattr(data, "__array__") and np.asarray(data).dtype.kind in "OU"

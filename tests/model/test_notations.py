@@ -130,6 +130,12 @@ def test_gaps_between_bins(lower, upper, measured, counted):
     assert found == [measured, counted]
 
 
+def test_categorical_counts_in_a_batch():
+    polars = pytest.importorskip("polars")
+    column = polars.Series(np.repeat(ACCIDENTS, TIMES)).cast(polars.Categorical)
+    assert jm.fit_many(POISSON, [column], 1)[0].params["rate"] == pytest.approx(0.465, abs=5e-4)
+
+
 def test_a_plus_must_agree_with_the_status():
     assert jm.Sample.censored(["3", "5+"], ["F", "S"]).upper.tolist() == [3, INF]
     with pytest.raises(ValueError, match="time 5 at position 1 is written as censored"):

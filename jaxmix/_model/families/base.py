@@ -138,6 +138,8 @@ def support_faults(family: Family, sample: Sample) -> Iterator[Fault]:
     if family.support != REAL:
         yield Fault(exact & ((x < low) | (x > high)), x, "value", outside)
     if family.discrete:
+        if sample.if_counts is not None:  # these ends are still those of measurements
+            yield Fault(x < upper, x, "the bound", "is text; put its column in a Sample first")
         if x.dtype.kind == "f":
             whole = f"is not a whole number, as {family!r} needs"
             yield Fault(exact & (x != x.round()), x, "value", whole)

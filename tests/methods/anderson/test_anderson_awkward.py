@@ -147,7 +147,7 @@ def test_a_penalty_admits_a_constant_column():
         ({"labels": LABELS - 1}, "label -2 at position 12"),
         ({"labels": LABELS / 2}, "label 0.5 at position 6"),
         ({"labels": np.minimum(LABELS, 0)}, "fewer than two classes"),
-        ({"labels": np.where(LABELS < 0, -1, LABELS + 1)}, "class 0 has no labelled rows"),
+        ({"labels": np.where(LABELS < 0, -1, LABELS + 2)}, "class 0 has no labelled rows"),
         ({"labels": np.abs(LABELS) * 2, "n_classes": 2}, "label 2 at position 6 is not one of 2"),
         ({"weights": np.ones(23)}, "one entry per row"),
         ({"weights": X}, "weight -0.5 at position 7"),
