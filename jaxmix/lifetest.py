@@ -19,6 +19,7 @@ from jaxmix._methods.lifetest.rider import Rider
 from jaxmix._model.arrays import Array
 from jaxmix._model.columns import Column
 from jaxmix._model.families.continuous import Exponential
+from jaxmix._model.labels import renumbered
 from jaxmix._model.sample import Batch, Observations, as_sample, replace
 
 __all__ = [
@@ -52,7 +53,7 @@ def mendenhall_hader(
         >>> jm.lifetest.mendenhall_hader(jm.datasets.arc1_radios()).params["mean"].round(1)
         array([234.2, 335.7])
     """
-    return LifeTestFit._of(_life_test(ordered, stop), data)
+    return LifeTestFit._of(_life_test(ordered, stop), renumbered(data, 2))
 
 
 def rider_moments(
@@ -109,7 +110,9 @@ def mendenhall_hader_many(
         >>> jm.lifetest.mendenhall_hader_many([radios, radios]).params["weight"][:, 0].round(2)
         array([0.31, 0.31])
     """
-    return LifeTestFit._of_many(_life_test(ordered, stop), as_datasets(datasets), devices, executor)
+    return LifeTestFit._of_many(
+        _life_test(ordered, stop), as_datasets(renumbered(datasets, 2)), devices, executor
+    )
 
 
 def rider_moments_many(

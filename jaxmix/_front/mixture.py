@@ -18,6 +18,7 @@ from jaxmix._methods.vectors.estimator import Multivariate
 from jaxmix._methods.vectors.options import as_batch
 from jaxmix._model.arrays import Array
 from jaxmix._model.columns import Column
+from jaxmix._model.labels import renumbered
 from jaxmix._model.predictors import Given
 from jaxmix._model.sample import Batch, Observations
 from jaxmix._model.vectors import MultivariateNormal, as_vectors
@@ -93,7 +94,9 @@ def fit(
         solver=solver,
         penalty=penalty,
     )
-    return result_of(estimator)._of(estimator, given)
+    return result_of(estimator)._of(
+        estimator, renumbered(given, n_components, cure or zero_inflated)
+    )
 
 
 def fit_many(
@@ -127,6 +130,9 @@ def fit_many(
         >>> jm.fit_many(jm.Normal(), [x, x[6:]], 2).params["weight"].round(2)[:, 0]
         array([0.5 , 0.44])
     """
+    datasets = renumbered(
+        datasets, n_components, options.get("cure") or options.get("zero_inflated")
+    )
     if isinstance(family, MultivariateNormal):
         datasets = as_batch(datasets)
     else:

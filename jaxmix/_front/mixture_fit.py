@@ -356,7 +356,7 @@ class MixtureFit(Fit):
         return [[row[0], family, *row[1:]] for row, family in zip(table, families, strict=True)]
 
     def _facts(self) -> list[str]:
-        return [*self._moments(), *_censoring(self._data), self._criteria()]
+        return [*self._moments(), *_censoring(self._data, self._family.discrete), self._criteria()]
 
     def _moments(self) -> list[str]:
         """Lines for lifetimes whose parameters are not their mean and sd."""
@@ -374,7 +374,7 @@ def _always(quantity: quantities.Quantity, _: Params) -> quantities.Quantity:
     return quantity
 
 
-def _censoring(sample: Sample | None) -> list[str]:
+def _censoring(sample: Sample | None, are_counts: bool) -> list[str]:
     """A line that counts each kind of row, if the data can be censored."""
     if sample is None or sample.upper is None or sample.kind == "grouped":
         return []
@@ -384,7 +384,7 @@ def _censoring(sample: Sample | None) -> list[str]:
         sample.lower == -np.inf,
     )
     kinds = {"failures": exact, "survivors": above}
-    if not (exact | above | (frequencies(sample) == 0)).all():
+    if (are_counts and sample.kind != "censored") or not (exact | above | (frequencies(sample) == 0)).all():
         kinds = {
             "exact": exact,
             "left-censored": below & ~above,

@@ -223,7 +223,7 @@ def test_a_mistyped_label_spoils_only_its_own_data_set():
         ({"fixed": {"sd": [1.0, None]}, "shared": "sd"}, "every component"),
         ({"fixed": {"sd": [1.0, 2.0]}, "shared": "sd"}, "one value"),
         ({"init": [0, 5]}, "dict"),
-        ({"zero_inflated": True}, "count family"),
+        ({"zero_inflated": True, "cure": True}, "one point mass"),
         ({"solver": "adam"}, "lbfgs"),
         ({"n_init": 0}, "n_init"),
     ],
