@@ -12,8 +12,8 @@ import numpy as np
 
 import jaxmix as jm
 from jaxmix import cohen, lifetest, mpsd
+from jaxmix._cli.arguments import FAMILIES
 from jaxmix._cli.output import in_options, tell
-from jaxmix._cli.parser import FAMILIES
 from jaxmix._cli.proportions import resolve
 from jaxmix._cli.reader import Table
 from jaxmix._cli.report import Outcome, check_panels, report

@@ -1,34 +1,15 @@
 """The commands and their options."""
 
 import argparse
-import os
-import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from jaxmix import __version__
+from jaxmix._cli import arguments
+from jaxmix._cli.arguments import FAMILIES
 
 _Group: TypeAlias = argparse._ArgumentGroup  # options under one heading of the help
 
-FAMILIES = {
-    "normal": "Normal",
-    "lognormal": "LogNormal",
-    "exponential": "Exponential",
-    "weibull": "Weibull",
-    "gamma": "Gamma",
-    "log-logistic": "LogLogistic",
-    "student-t": "StudentT",
-    "beta": "Beta",
-    "uniform": "Uniform",
-    "poisson": "Poisson",
-    "binomial": "Binomial",
-    "negative-binomial": "NegativeBinomial",
-    "generalized-poisson": "GeneralizedPoisson",
-    "generalized-negative-binomial": "GeneralizedNegativeBinomial",
-    "borel-tanner": "BorelTanner",
-    "log-series": "LogSeries",
-    "neyman-a": "NeymanA",
-}
 # The options that name columns, and how each kind of column is read.
 COLUMN_KINDS = {
     "column": "value",
@@ -44,7 +25,25 @@ COLUMN_KINDS = {
     "by": "group",
 }
 # These yield an abbreviation to any other option, so that --fa is --family and --en --encoding.
-_YIELDING = {"--censored", "--failure", "--ends", "--detection-limit"}
+_YIELDING = {
+    "--censored",
+    "--failure",
+    "--ends",
+    "--detection-limit",
+    "--cutoffs",
+    "--unseen",
+    "--bins",
+}
+_QUESTIONS = (
+    "quantile",
+    "reliability",
+    "age",
+    "restricted_mean",
+    "predict",
+    "moments",
+    "cutoffs",
+    "unseen",
+)
 _EPILOG = """\
 examples:
   jaxmix fit fish.csv --column length --family normal -k 3 --plot fish.png
@@ -91,9 +90,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             help="a CSV, TSV or xlsx file of up to 200 MB, or - for standard input",
         )
         add_options(command.add_argument_group("columns"), command.add_argument_group("model"))
+        if name == "fit":
+            _questions(command.add_argument_group("questions, with limits as --confint says"))
+            _picture(command.add_argument_group("picture"))
         _output(command.add_argument_group("output"))
         _reading(command.add_argument_group("reading (detected unless given)"))
     args = parser.parse_args(argv)
+    args.has_questions = any(getattr(args, name, None) for name in _QUESTIONS)
+    view = {name: getattr(args, name, None) for name in ("kind", "log", "bins")}
+    args.view = {name: value for name, value in view.items() if value is not None}
+    if args.view and not args.plot:
+        args.refuse("--picture, --bins and --xscale need --plot")
     if (args.lower is None) != (args.upper is None):
         args.refuse("--lower and --upper go together")
     status = args.event or args.censored
@@ -112,6 +119,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if args.command == "fit":
         _settle_columns(args)
         _settle_k(args)
+        if (args.has_questions or args.view) and (args.covariance or args.predictors):
+            args.refuse("questions and kinds of picture are for one column, without --predictors")
     if args.command == "split" and args.family not in FAMILIES:
         args.refuse("a split takes one family")
     if args.json and args.out == "-":
@@ -141,7 +150,8 @@ def _settle_columns(args: argparse.Namespace) -> None:
     if not args.column or len(set(args.column)) < len(args.column):
         args.refuse("name each column once, as in --column length --column width")
     if args.family != "normal" or any(
-        getattr(args, name) not in (None, [], False) for name in others
+        getattr(args, name) is not False and getattr(args, name) not in (None, [])
+        for name in others
     ):
         args.refuse(
             "several columns take normal components, with only --weights, --labels and --by"
@@ -167,29 +177,35 @@ def _fit(columns: _Group, model: _Group) -> None:
     _column(columns, "--event", "1, true or yes for a failure, or words such as failed or F")
     _column(columns, "--censored", "in place of --event: 1, true or yes for a censored time")
     purpose = "the status of a failure, all others being censored; may be repeated"
-    columns.add_argument("--failure", action="append", type=_text, metavar="CODE", help=purpose)
+    columns.add_argument(
+        "--failure", action="append", type=arguments.typed, metavar="CODE", help=purpose
+    )
     purpose = "the limit below which cells such as ND lie"
-    columns.add_argument("--detection-limit", type=_positive, metavar="NUMBER", help=purpose)
+    columns.add_argument(
+        "--detection-limit", type=arguments.positive, metavar="NUMBER", help=purpose
+    )
     _column(columns, "--labels", "the component of each row, blank where unknown")
     for side in ("below", "above"):
         purpose = f"nothing {side} this number, or this column's, could be seen"
-        columns.add_argument(f"--truncate-{side}", type=_limit, metavar="LIMIT", help=purpose)
+        columns.add_argument(
+            f"--truncate-{side}", type=arguments.limit_or_column, metavar="LIMIT", help=purpose
+        )
     _family_options(model, "normal")
     add = model.add_argument
-    add("-k", type=_count_or_auto, help="how many components, or auto (default: 2)")
+    add("-k", type=arguments.count_or_auto, help="how many components, or auto (default: 2)")
     add("--max-k", type=int, default=5, metavar="K", help="the most that auto tries (default: 5)")
     add("--criterion", choices=["bic", "aic", "icl"], default="bic", help="what auto minimises")
     add(
         "--predictors",
         action="append",
         default=[],
-        type=_predictors,
+        type=arguments.predictors_of,
         metavar="PARAM=COLUMNS",
         help="covariates of a parameter or of the weights: mean=age,sex or 'mean~np.log(age)*sex'",
     )
     add(
         "--covariance",
-        type=_covariances,
+        type=arguments.covariances,
         metavar="TYPE",
         help="of several columns: full (default), tied, diag or spherical; a,b compares them",
     )
@@ -199,7 +215,7 @@ def _fit(columns: _Group, model: _Group) -> None:
         "--fixed",
         action="append",
         default=[],
-        type=_assignment,
+        type=arguments.assignment,
         metavar="PARAM=VALUES",
         help="values to hold, such as sd=1 or mean=0,free",
     )
@@ -212,7 +228,9 @@ def _split(columns: _Group, model: _Group) -> None:
     _values(columns, intervals=False)
     _family_options(model, "poisson")
     model.add_argument("-k", type=int, default=2, help="how many populations (default: 2)")
-    model.add_argument("--sizes", type=_numbers, metavar="N,N", help="their sizes, if known")
+    model.add_argument(
+        "--sizes", type=arguments.some_numbers, metavar="N,N", help="their sizes, if known"
+    )
 
 
 def _anderson(columns: _Group, model: _Group) -> None:
@@ -223,14 +241,16 @@ def _anderson(columns: _Group, model: _Group) -> None:
         action="extend",
         nargs="+",
         required=True,
-        type=_text,
+        type=arguments.typed,
         metavar="NAME",
         help="the measurements; a column of text is categorical",
     )
     _column(columns, "--labels", "the class, blank in the rows to be resolved", required=True)
     _column(columns, "--weights", "how many times each row occurred")
     _column(columns, "--by", "resolve each group by itself; may be repeated", action="append")
-    model.add_argument("--penalty", type=_penalty, default=0.0, help="a ridge penalty, or cv")
+    model.add_argument(
+        "--penalty", type=arguments.penalty, default=0.0, help="a ridge penalty, or cv"
+    )
     model.add_argument("--quadratic", action="store_true", help="add squares and products")
 
 
@@ -269,23 +289,58 @@ def _values(columns: _Group, *, intervals: bool, several: bool = False) -> None:
 
 
 def _column(columns: _Group, flag: str, purpose: str, **options: Any) -> None:
-    columns.add_argument(flag, type=_text, metavar="NAME", help=purpose, **options)
+    columns.add_argument(flag, type=arguments.typed, metavar="NAME", help=purpose, **options)
 
 
 def _family_options(model: _Group, default: str) -> None:
     add = model.add_argument
     names = f"{', '.join(FAMILIES)} ({default})"
     more = "; a+b mixes two, and a,b compares them" * (default == "normal")
-    add("--family", type=_families, default=default, help=names + more)
+    add("--family", type=arguments.family_names, default=default, help=names + more)
     add(
         "--set",
         action="append",
         default=[],
-        type=_setting,
+        type=arguments.setting,
         metavar="NAME=VALUE",
         help="a setting of the family, such as a binomial's n=10, or n=COLUMN",
     )
     add("--zero-truncated", action="store_true", help="counts of zero could not be seen")
+
+
+def _questions(group: _Group) -> None:
+    for flag, metavar, purpose in (
+        ("--quantile", "P", "such as 0.1 for the B10 life"),
+        ("--reliability", "T", "the share that lasts beyond T"),
+        ("--age", "AGE", "the mean remaining life at this age, and any reliability from there"),
+        ("--restricted-mean", "T", "the mean life, counted up to T"),
+        ("--predict", "X", "the likeliest component of this value"),
+    ):
+        options: dict[str, Any] = {"action": "append", "default": [], "type": arguments.one_number}
+        group.add_argument(flag, metavar=metavar, help=purpose, **options)
+    add = group.add_argument
+    add("--moments", action="store_true", help="each component's mean and sd")
+    add(
+        "--cutoffs", action="store_true", help="where components meet, and the shares misclassified"
+    )
+    add("--unseen", action="store_true", help="the number that truncation hid")
+
+
+def _picture(group: _Group) -> None:
+    add = group.add_argument
+    kinds = [
+        "density",
+        "survival",
+        "cdf",
+        "hazard",
+        "probability",
+        "weibull",
+        "lognormal",
+        "normal",
+    ]
+    add("--picture", dest="kind", choices=kinds, help="what --plot draws (default: suits the data)")
+    add("--bins", type=int, metavar="N", help="of a histogram or a hazard")
+    add("--xscale", dest="log", type=arguments.is_log, metavar="SCALE", help="log or linear")
 
 
 def _output(group: _Group) -> None:
@@ -305,117 +360,20 @@ def _reading(group: _Group) -> None:
     add("--open-ends", action="store_true", help="a missing --lower or --upper end is infinite")
     add("--missing", action="append", default=[], metavar="TEXT", help="also means missing")
     add("--unlabelled", action="append", default=[], metavar="TEXT", help="a label for unknown")
-    add("--skip-rows", type=_ranges, default=[], metavar="ROWS", help="such as 2 or 2,10-12")
+    add(
+        "--skip-rows",
+        type=arguments.ranges,
+        default=[],
+        metavar="ROWS",
+        help="such as 2 or 2,10-12",
+    )
     add("--totals", choices=["drop", "keep"], help="what to do with rows that look like totals")
-    add("--sheet", type=_text, metavar="NAME", help="the worksheet")
+    add("--sheet", type=arguments.typed, metavar="NAME", help="the worksheet")
     add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
-    add("--delimiter", type=_delimiter, metavar="MARK", help="one character, or tab or space")
-    add("--decimal", type=_decimal, metavar="MARK", help="point or comma")
-
-
-def _text(text: str) -> str:
-    """An argument as typed. Under an ASCII locale, its UTF-8 arrives as escaped bytes."""
-    if not text.strip():
-        raise argparse.ArgumentTypeError("the name is empty")
-    escaped = any("\udc80" <= c <= "\udcff" for c in text)
-    return os.fsencode(text).decode("utf-8", "replace") if escaped else text
-
-
-def _families(text: str) -> str:
-    candidates = (map(_family, candidate.split("+")) for candidate in text.split(","))
-    return ",".join(map("+".join, candidates))
-
-
-def _covariances(text: str) -> list[str]:
-    kinds = [kind.strip().lower().replace("diagonal", "diag") for kind in text.split(",")]
-    if set(kinds) - {"full", "tied", "diag", "spherical"}:
-        raise argparse.ArgumentTypeError(f"{text!r} is not full, tied, diag or spherical")
-    return kinds
-
-
-def _predictors(text: str) -> tuple[str, str | list[str]]:
-    if not (parts := re.fullmatch(r"\s*(\w+)\s*([=~])(.+)", _text(text))):
-        raise argparse.ArgumentTypeError(f"{text!r} is not PARAM=COLUMN,COLUMN or PARAM~FORMULA")
-    name, mark, given = parts.groups()
-    return name, given if mark == "~" else [column.strip() for column in given.split(",")]
-
-
-def _setting(text: str) -> tuple[str, object]:
-    try:
-        return _assignment(text)
-    except argparse.ArgumentTypeError:
-        if not re.fullmatch(r"n=.+", text):
-            raise
-        return "n", _text(text[2:])
-
-
-def _family(text: str) -> str:
-    for name, family in FAMILIES.items():
-        if text.strip().lower().replace("-", "").replace("_", "") == family.lower():
-            return name
-    raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(FAMILIES)}")
-
-
-def _count_or_auto(text: str) -> int | str:
-    if text.lower() == "auto":
-        return "auto"
-    if not (text.isdecimal() and int(text) > 0):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number, or auto")
-    return int(text)
-
-
-def _penalty(text: str) -> float | str:
-    return "cv" if text == "cv" else _number(text)
-
-
-def _limit(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return _text(text)
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
-
-
-def _positive(text: str) -> float:
-    if not 0 < (number := _number(text)) < float("inf"):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
-    return number
-
-
-def _numbers(text: str) -> list[float | None]:
-    return [None if part.strip() in ("", "free") else _number(part) for part in text.split(",")]
-
-
-def _assignment(text: str) -> tuple[str, object]:
-    name, _, given = text.partition("=")
-    if not given:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
-    values = _numbers(given)
-    return name.strip(), values if len(values) > 1 else values[0]
-
-
-def _ranges(text: str) -> list[range]:
-    spans = [part.strip().split("-") for part in text.split(",")]
-    if not all(len(span) < 3 and all(map(str.isdecimal, span)) for span in spans):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of rows such as 2,10-12")
-    return [range(int(span[0]), int(span[-1]) + 1) for span in spans]
-
-
-def _delimiter(text: str) -> str:
-    mark = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}.get(text, text)
-    if len(mark) != 1 or mark in '"\r\n':
-        raise argparse.ArgumentTypeError(f"{text!r} is not one character, or tab or space")
-    return mark
-
-
-def _decimal(text: str) -> str:
-    mark = {"point": ".", "comma": ","}.get(text, text)
-    if mark not in (".", ","):
-        raise argparse.ArgumentTypeError(f"{text!r} is not point or comma")
-    return mark
+    add(
+        "--delimiter",
+        type=arguments.delimiter,
+        metavar="MARK",
+        help="one character, or tab or space",
+    )
+    add("--decimal", type=arguments.decimal_mark, metavar="MARK", help="point or comma")

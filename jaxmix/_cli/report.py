@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmix._cli import output
+from jaxmix._cli import output, questions
+from jaxmix._cli.questions import Answers
 from jaxmix._front.frames import diagnosis
 from jaxmix._front.result import Fit
 from jaxmix._front.selection import Selection
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     group: dict[str, str]
     data: object = None
     selection: Selection | None = None
+    answers: Answers | None = None
 
     @property
     def name(self) -> str:
@@ -56,16 +58,18 @@ def check_panels(args: Namespace, count: int) -> None:
 
 def report(args: Namespace, outcomes: list[Outcome]) -> None:
     """Write what was asked for. Nothing is written until everything has been computed."""
+    outcomes = [o._replace(answers=questions.answer(args, o.fit)) for o in outcomes]
     intervals = [_confint(args, outcome.fit) for outcome in outcomes]
     files, pairs = {}, list(zip(outcomes, intervals, strict=True))
     if args.out:
         keys = {name: [o.group[name] for o in outcomes] for name in outcomes[0].group}
         fits = [outcome.fit for outcome in outcomes]
         table = tidy(fits, keys, list(keys), np.arange(len(fits)), intervals)
+        table |= _answer_columns(outcomes)
         delimiter = "\t" if args.out.lower().endswith(".tsv") else ","
         files[args.out] = output.to_csv(table, delimiter).encode()
     if args.plot and any(outcome.fit.converged for outcome in outcomes):
-        files[args.plot] = _picture(outcomes, output.picture_format(args.plot))
+        files[args.plot] = _picture(outcomes, output.picture_format(args.plot), args.view)
     elif args.plot:
         output.tell("note", f"{args.plot} was not drawn, because no fit converged")
     for path, content in files.items():
@@ -83,6 +87,17 @@ def report(args: Namespace, outcomes: list[Outcome]) -> None:
     if args.json:
         records = [_record(*pair, args.command) for pair in pairs]
         print(output.to_json(_stack(records) if args.by else records[0]))
+
+
+def _answer_columns(outcomes: list[Outcome]) -> dict[str, np.ndarray]:
+    """Each group's answers, in every one of its rows."""
+    cells = [o.answers.cells() if o.answers else {} for o in outcomes]
+    sizes, names = [len(o.fit._row_names()) for o in outcomes], [n for own in cells for n in own]
+    columns = {
+        name: [np.asarray(own.get(name, "")).item() for own in cells]
+        for name in dict.fromkeys(names)
+    }
+    return {name: np.array(column, object).repeat(sizes) for name, column in columns.items()}
 
 
 def _troubles(outcomes: list[Outcome], most: int | None) -> list[str]:
@@ -138,6 +153,8 @@ def _text(outcome: Outcome, interval: Params | None, args: Namespace) -> str:
                 ends = (f"{table[name + side][j]:.5g}" for side in ("_lower", "_upper"))
                 rows.append([f"{name}[{table['component'][j]}]", *ends])
         parts.append(Summary(f"{100 * args.level:g}% {args.confint} intervals", [], rows, []))
+    if outcome.answers is not None:
+        parts.append(outcome.answers.summary(args.level))
     if outcome.selection is not None:
         parts.append(outcome.selection._summary()._replace(trouble=[]))
     return "\n".join(part.text() for part in parts)
@@ -153,6 +170,8 @@ def _record(outcome: Outcome, interval: Params | None, command: str) -> dict[str
     record |= {name: getattr(fit, name) for name in _EXTRAS[command] if hasattr(fit, name)}
     if interval is not None:
         record["confint"] = interval
+    if outcome.answers is not None:
+        record |= outcome.answers.record()
     if outcome.selection is not None:
         record["selection"] = outcome.selection.table
     return record
@@ -168,7 +187,7 @@ def _stack(records: list[dict[str, Any]]) -> dict[str, object]:
     return stacked
 
 
-def _picture(outcomes: list[Outcome], kind: str) -> bytes:
+def _picture(outcomes: list[Outcome], kind: str, view: dict[str, Any]) -> bytes:
     from matplotlib.figure import Figure  # needs no display, unlike pyplot
 
     columns = math.ceil(math.sqrt(len(outcomes)))
@@ -176,11 +195,13 @@ def _picture(outcomes: list[Outcome], kind: str) -> bytes:
     width, height = (7, 4.2) if len(outcomes) == 1 else (5.5, 3.6)
     if len(getattr(outcomes[0].fit, "columns", ())) > 2:  # a panel for each pair
         width, height = 1.3 * width, 1.2 * width
+    if hasattr(outcomes[0].fit, "bimodal"):  # Cohen's curve, beside the normals
+        width *= 1.6
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     for place, outcome in enumerate(outcomes, 1):
         fit, ax = outcome.fit, figure.add_subplot(rows, columns, place)
         if fit.converged:
-            fit.plot(ax)
+            fit.plot(ax, **view)
         else:
             ax.set_axis_off()
         if outcome.group:

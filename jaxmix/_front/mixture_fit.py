@@ -384,7 +384,9 @@ def _censoring(sample: Sample | None, are_counts: bool) -> list[str]:
         sample.lower == -np.inf,
     )
     kinds = {"failures": exact, "survivors": above}
-    if (are_counts and sample.kind != "censored") or not (exact | above | (frequencies(sample) == 0)).all():
+    if (are_counts and sample.kind != "censored") or not (
+        exact | above | (frequencies(sample) == 0)
+    ).all():
         kinds = {
             "exact": exact,
             "left-censored": below & ~above,

@@ -13,9 +13,9 @@ from helpers import B, qe
 
 import jaxmix as jm
 from jaxmix._cli import output
+from jaxmix._cli.arguments import FAMILIES
 from jaxmix._cli.cache import private_cache, remove_damaged
 from jaxmix._cli.main import main
-from jaxmix._cli.parser import FAMILIES
 
 
 @pytest.fixture
@@ -307,3 +307,20 @@ def test_shares_as_weights(run):
     for options in ("-k auto", "-k auto --by g", "-k 2 --confint bootstrap"):
         status, _, err = run(f"fit --column x --weights share {options}", **columns)
         assert status == 1 and "needs the number of observations" in err
+
+
+def test_questions(run):
+    fit = jm.fit(jm.Exponential(), qe(200, 10), 1)
+    line = "fit --column t --family exponential -k 1 --quantile 0.1 --reliability 8 --age 3"
+    found = strict(run(f"{line} --json", t=qe(200, 10))[1])["answers"]
+    assert list(found["quantile 0.1"].values()) == pytest.approx(fit.band("quantile", 0.1))
+    assert found["reliability at 8 from age 3"]["value"] == pytest.approx(fit.sf(5))
+    assert found["mean remaining life at 3"]["value"] == pytest.approx(fit.mean())
+    line = "fit --column x --by g --cutoffs --moments --predict 4 --confint wald --out out.csv"
+    status, text, _ = run(line, x=np.append(B, B + 10), g=np.repeat(["a", "b"], 100))
+    rows, [cut] = rows_of("out.csv"), jm.fit(jm.Normal(), B, 2).cutoffs(method="wald").at.value
+    assert status == 0 and "share of 1 misclassified" in text
+    assert [float(row["cut-off from 0 to 1"]) for row in rows[::2]] == pytest.approx(
+        [cut, cut + 10]
+    )
+    assert [row["likeliest component of 4"] for row in rows[::2]] == ["1", "0"]
