@@ -77,5 +77,5 @@ def _intervals(args: Namespace, fit: Any) -> Iterator[tuple[str, Interval]]:
     if args.unseen:
         found = fit.unseen(**how)
         yield "number unseen", found
-        seen = Interval(fit.n_obs, 0.0, fit.n_obs, fit.n_obs)
+        seen = Interval(fit.n_obs, 0 * fit.n_obs, fit.n_obs, fit.n_obs)
         yield "number seen or unseen", Interval(*np.add(found, seen))
