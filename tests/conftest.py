@@ -12,6 +12,12 @@ if jax.__version_info__ < (0, 11):
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that no core is left with one of them at the end."""
+    slow = ("manual", "transforms", "doubt", "devices", "families", "maximize", "results")
+    items.sort(key=lambda item: not item.path.stem.endswith(slow))
+
+
 @pytest.fixture(autouse=True)
 def no_history():
     """Keep the calls of earlier tests from choosing the route of a later one."""

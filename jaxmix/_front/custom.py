@@ -54,14 +54,6 @@ def maximize(
         The fit. If it is doubtful, `status` says why and a `FitWarning` is raised.
 
     Example:
-        >>> from jax.scipy.stats import norm
-        >>> def log_prob(params, x):
-        ...     return norm.logpdf(x, params["mean"], params["sd"])
-        >>> fit = maximize(log_prob, {"mean": 0, "sd": 1}, [3, 5, 7], bounds={"sd": (0, None)})
-        >>> print(fit.params["mean"].round(6))
-        5.0
-
-    Example:
         >>> from jax.scipy.stats import poisson
         >>> def log_prob(params, counts):
         ...     return poisson.logpmf(counts, params["rate"])

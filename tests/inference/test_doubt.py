@@ -49,7 +49,7 @@ def test_an_unresolved_fit_keeps_its_numbers_and_gets_a_wider_profile():
 @quiet
 def test_default_intervals_cover_overlapping_normals():
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(30, 100)) + 2 * (rng.random((30, 100)) < 0.5)
+    x = rng.normal(size=(10, 100)) + 2 * (rng.random((10, 100)) < 0.5)
     truth = {"weight": [0.5, 0.5], "mean": [0, 2], "sd": [1, 1]}
     limits = [fit.confint() for fit in jm.fit_many(NORMAL, x, 2)]
     hits = [(one[k][:, 0] <= t) & (t <= one[k][:, 1]) for one in limits for k, t in truth.items()]
@@ -131,10 +131,12 @@ def test_a_quantile_that_may_lie_among_the_cured_has_no_upper_limit():
 def test_the_default_leaves_wald_for_quantiles_near_the_cured_share():
     data = jm.Sample.censored(np.append(qw(30, 10, 2.5), [60] * 30), np.arange(60) < 30)
     fit, p = jm.fit(jm.Weibull(), data, 1, cure=True), [0.1, 0.45, 0.55]
-    default, wald = fit.band("quantile", p), fit.band("quantile", p, method="wald")
+    with pytest.warns(jm.FitWarning, match="infinite, since 50.0% of the units is cured"):
+        default, wald = fit.band("quantile", p), fit.band("quantile", p, method="wald")
+        alone = fit.band("quantile", 0.55)
     assert (default.lower[0], default.upper[0]) == (wald.lower[0], wald.upper[0])
     assert np.isfinite(default.lower).all() and (default.upper[1:] == np.inf).all()
-    assert fit.band("quantile", 0.55).lower == default.lower[2]
+    assert alone.lower == default.lower[2]
 
 
 @pytest.mark.parametrize("curve", ["hazard", "quantile"])

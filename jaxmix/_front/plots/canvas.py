@@ -1,6 +1,7 @@
 """What every picture shares: axes, colours, a title in words, and a legend that hides nothing."""
 
 import re
+import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxmix._model.families.base import Family
 from jaxmix._model.families.mixed import groups_of
 
 _DECADES = 200.0  # the ratio of the 95% point to the 5% point, beyond which an axis is logarithmic
+_TITLE_WIDTH = 56  # characters that fit over axes of the usual size
 _SAMPLES = 200  # points along a line, at which it is tested against the legend
 _MOST_HEADROOM = 0.6  # of the axes; a legend that needs more goes beside them
 _PROPER = {"Poisson", "Weibull", "Borel", "Tanner", "Neyman", "A"}
@@ -53,7 +55,7 @@ def spans_decades(values: np.ndarray, weights: np.ndarray) -> bool:
 
 def finish(ax: Axes, title: str, xlabel: str) -> Axes:
     """Add the title and the legend."""
-    ax.set_title(plain(title), wrap=True)
+    ax.set_title(plain("\n".join(textwrap.fill(line, _TITLE_WIDTH) for line in title.split("\n"))))
     ax.set_xlabel(plain(xlabel))
     ax.spines[["top", "right"]].set_visible(False)
     legend(ax)

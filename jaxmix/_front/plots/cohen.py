@@ -47,7 +47,7 @@ def draw_curve(judge: Conditional, data: Sample, marks: np.ndarray, title: str, 
     top = np.nanmax(np.append(marked, values))
     ax.set_ylim(sorted(factor * np.array([floor, top + 0.05 * (top - floor)])))
     ax.ticklabel_format(useOffset=False)
-    ax.set_title(title, wrap=True)
+    ax.set_title(title)
     ax.set_xlabel("r: the means' sum, less twice the sample's")
     ax.set_ylabel("chi-square" if judge.by_chi2 else "conditional log-likelihood")
     legend(ax)

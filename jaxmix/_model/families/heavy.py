@@ -119,7 +119,10 @@ class LogLogistic(HeavyTailed):
         xp = namespace(mean)
         # The shape at which log X spreads as in the log-normal with these moments.
         square = xp.log1p(variance / mean**2)
-        return {"scale": mean * xp.exp(-square / 2), "shape": math.pi / xp.sqrt(3 * square)}
+        angle = xp.sqrt(3 * square)
+        # That scale gives the mean. Near a shape of one it would vanish, and gives way.
+        factor = xp.minimum(xp.sinc(xp.minimum(angle / math.pi, 0.8)), xp.exp(-square / 2))
+        return {"scale": mean * factor, "shape": math.pi / angle}
 
     def _quantile(self, params: Params, p: np.ndarray) -> np.ndarray:
         return params["scale"] * np.exp(special.logit(p) / params["shape"])
