@@ -49,7 +49,7 @@ def test_an_unresolved_fit_keeps_its_numbers_and_gets_a_wider_profile():
 @quiet
 def test_default_intervals_cover_overlapping_normals():
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(10, 100)) + 2 * (rng.random((10, 100)) < 0.5)
+    x = rng.normal(size=(30, 100)) + 2 * (rng.random((30, 100)) < 0.5)
     truth = {"weight": [0.5, 0.5], "mean": [0, 2], "sd": [1, 1]}
     limits = [fit.confint() for fit in jm.fit_many(NORMAL, x, 2)]
     hits = [(one[k][:, 0] <= t) & (t <= one[k][:, 1]) for one in limits for k, t in truth.items()]
