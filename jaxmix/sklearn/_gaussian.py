@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.cluster import KMeans
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -27,11 +26,12 @@ from jaxmix._model.columns import Column, whole_number
 from jaxmix._model.notices import warn
 from jaxmix._model.status import FitWarning, Status
 from jaxmix._model.vectors import MultivariateNormal, Vectors, read_vectors
+from jaxmix.sklearn._density import Density
 
 _USUAL_RIDGE = 1e-6  # scikit-learn's default, which is there only to keep its arithmetic alive
 
 
-class GaussianMixture(DensityMixin, BaseEstimator):
+class GaussianMixture(Density):
     """scikit-learn's `GaussianMixture`, with a global search, standard errors and `sample_weight`.
 
     Args:
@@ -105,16 +105,6 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         self.lower_bounds_ = [self.lower_bound_]
         return self
 
-    def fit_predict(
-        self, X: Features, y: object = None, sample_weight: Column | None = None
-    ) -> np.ndarray:
-        """Fit, and return the likeliest component of each row."""
-        return self.fit(X, y, sample_weight).predict(X)
-
-    def predict(self, X: Features) -> np.ndarray:
-        """The likeliest component of each row."""
-        return self.predict_proba(X).argmax(1)
-
     def predict_proba(self, X: Features) -> np.ndarray:
         """The probability of each component for each row."""
         return self._by_row(rows.shares, X)
@@ -123,19 +113,6 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         """The log density of each row."""
         return self._by_row(rows.log_density, X)
 
-    def score(self, X: Features, y: object = None, sample_weight: Any = None) -> float:
-        """The mean log density, which cross-validation maximises."""
-        return float(np.average(self.score_samples(X), weights=sample_weight))
-
-    def aic(self, X: Features) -> float:
-        """Akaike's information criterion on X; lower is better."""
-        return float(-2 * self.score_samples(X).sum() + 2 * self._mixture()[0].n_params)
-
-    def bic(self, X: Features) -> float:
-        """The Bayesian information criterion on X; lower is better."""
-        scores = self.score_samples(X)
-        return float(-2 * scores.sum() + np.log(scores.size) * self._mixture()[0].n_params)
-
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows, in the order of their components, and the component of each."""
         layout, point = self._mixture()
@@ -143,6 +120,10 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
         x, source = rows.draw(layout.public(layout.named(point)), size, rng)
         return x[np.argsort(source, stable=True)], np.sort(source)
+
+    @property
+    def _n_params(self) -> int:
+        return self._mixture()[0].n_params
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "means_")

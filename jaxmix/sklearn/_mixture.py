@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -15,9 +14,10 @@ from jaxmix._model.families.base import Family
 from jaxmix._model.families.continuous import Normal
 from jaxmix._model.sample import Sample, replace
 from jaxmix._model.table import bucket
+from jaxmix.sklearn._density import Density
 
 
-class MixtureModel(DensityMixin, BaseEstimator):
+class MixtureModel(Density):
     """A mixture for one column of X, with the methods of scikit-learn's `GaussianMixture`.
 
     Args:
@@ -77,16 +77,6 @@ class MixtureModel(DensityMixin, BaseEstimator):
         self.converged_ = bool(self.result_.converged)
         return self
 
-    def fit_predict(
-        self, X: Features, y: object = None, sample_weight: Column | None = None
-    ) -> np.ndarray:
-        """Fit, and return the likeliest component of each row."""
-        return self.fit(X, y, sample_weight).predict(X)
-
-    def predict(self, X: Features) -> np.ndarray:
-        """The likeliest component of each row."""
-        return self.predict_proba(X).argmax(1)
-
     def predict_proba(self, X: Features) -> np.ndarray:
         """The probability of each component for each row."""
         values = self._values(X)
@@ -97,22 +87,6 @@ class MixtureModel(DensityMixin, BaseEstimator):
         values = self._values(X)
         return _padded(self.result_.logpdf, values)
 
-    def score(self, X: Features, y: object = None, sample_weight: Any = None) -> float:
-        """The mean log density, which cross-validation maximises."""
-        scores = self.score_samples(X)
-        if sample_weight is not None:  # a row of no weight may be impossible
-            scores = np.where(np.asarray(sample_weight) == 0, 0.0, scores)
-        return float(np.average(scores, weights=sample_weight))
-
-    def aic(self, X: Features) -> float:
-        """Akaike's information criterion on X; lower is better."""
-        return float(-2 * self.score_samples(X).sum() + 2 * self.result_.n_params)
-
-    def bic(self, X: Features) -> float:
-        """The Bayesian information criterion on X; lower is better."""
-        scores = self.score_samples(X)
-        return float(-2 * scores.sum() + np.log(scores.size) * self.result_.n_params)
-
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random values as one column, and the component of each."""
         check_is_fitted(self)
@@ -121,6 +95,10 @@ class MixtureModel(DensityMixin, BaseEstimator):
         values = self.result_.draw(size, seed=rng)
         shares = _padded(self.result_.predict_proba, values).cumsum(1)
         return values[:, None], (rng.random((size, 1)) > shares[:, :-1]).sum(1)
+
+    @property
+    def _n_params(self) -> int:
+        return self.result_.n_params
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
