@@ -144,7 +144,9 @@ def weigh_by(
         chance = xp.where(free, chance, 0.0)
         gain = _gains(reading, point, table)
         is_exact = own.n_values - (n_coefficients - 1) < _ONE_VALUE
-        found = judged(gain[..., :k], chance, own.suspect, is_exact)
+        is_clear = is_beyond_doubt(gain[..., :k], chance, own.n_values, n_coefficients)
+        suspect = own.suspect & ~(is_clear & (n_coefficients > 1))
+        found = judged(gain[..., :k], chance, suspect, is_exact)
         return found._replace(gain=xp.concatenate([found.gain, gain[..., k:]], -1))
 
     own = _Components(share, counts, heights, n_values, log_ratio, suspect)
@@ -157,6 +159,14 @@ def is_suspect(n_values: Array, n_rows: Array, log_ratio: Array, n_coefficients:
     on_few_values = (n_values < _FEW_VALUES * n_coefficients) & (log_ratio < np.log(_NARROW))
     few_rows = _FEW_ROWS + _ROWS_PER_SLOPE * (n_coefficients - 1)
     return on_few_values | ((n_rows < few_rows) & (log_ratio < np.log(_VERY_NARROW)))
+
+
+def is_beyond_doubt(gain: Array, chance: Array, n_values: Array, n_coefficients: Any) -> Array:
+    """Whether a suspect is cleared of its handicap, which is large if it has several coefficients.
+
+    A real group that bore it would lose to itself with a few stray rows added.
+    """
+    return (n_values >= n_coefficients + 2) & (gain > 2 * chance + FAR_BEYOND_CHANCE)
 
 
 def is_coarse(n_values: Array, n_coefficients: Any) -> Array:

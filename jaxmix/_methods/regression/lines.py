@@ -113,19 +113,23 @@ def thresholds(key: Array, weights: Array, levels: Array, blend: Array | float) 
     return (1 - blend) * found[:, :-2] + blend * (low + levels * (high - low))
 
 
-def missed_line(cloud: Cloud, each: Array, size: Array, focus: Array) -> Array:
+def worst_first(cloud: Cloud, each: Array, focus: Array) -> Array:
+    """Chances that favour the rows a fit describes worst, and even out as `focus` goes to one."""
+    xp, is_real = namespace(each), cloud.weights > 0
+    order = xp.argsort(xp.where(is_real, each + cloud.log_stretch, np.inf), axis=-1)
+    rank = cloud.design.shape[1] + xp.argsort(order, axis=-1).astype(each.dtype)
+    return is_real * rank ** -xp.floor(3 - 3 * focus)
+
+
+def missed_line(cloud: Cloud, each: Array, chances: Array, size: Array) -> Array:
     """Each row's share in a line that has more rows near it than a fit expects.
 
-    `each` is the rows' log-likelihood under the fit. The trial lines go through a few random
-    rows: those that the fit describes worst, or as `focus` goes to one, any.
+    `each` is the rows' log-likelihood under the fit. The trial lines go through a few rows each,
+    drawn with these `chances`.
     """
     xp, weights, (lanes, count, _) = namespace(each), cloud.weights, cloud.design.shape
     log_density, total = xp.clip(each + cloud.log_stretch, -60, 60), weights.sum(-1, keepdims=True)
-    order = xp.argsort(xp.where(weights > 0, log_density, np.inf), axis=-1)
-    rank = count + np.arange(each.shape[-1], dtype=each.dtype)
-    chances = xp.take_along_axis(weights > 0, order, -1) * rank ** -xp.floor(3 - 3 * focus)
-    places = random_rows(chances, uniforms(cloud.key, 3, _TRIALS * count))
-    rows = xp.take_along_axis(order, places, -1)
+    rows = random_rows(chances, uniforms(cloud.key, 3, _TRIALS * count))
     few = xp.take_along_axis(cloud.design, rows[:, None], -1).reshape(lanes, count, _TRIALS, count)
     z = xp.take_along_axis(cloud.z, rows, -1).reshape(lanes, _TRIALS, count)
     trial = np.arange(_TRIALS)[:, None]

@@ -2,8 +2,8 @@
 
 A start is a share of every row for every component. Some starts *cut* the residuals of one line
 through all the data. The others *move* from the best fit so far: one component goes to a line
-through rows that the fit misses, or into a part of another; or two swap their rows beyond some
-value of a covariate. Arrays have a first axis of lanes, with one start in each.
+through rows that the fit misses, into its own core, or into a part of another; or two swap their
+rows beyond some value of a covariate. Arrays have a first axis of lanes, with one start in each.
 """
 
 import itertools
@@ -23,7 +23,7 @@ from jaxmix._methods.regression.lines import Cloud
 from jaxmix._methods.regression.model import Model
 from jaxmix._methods.regression.points import Points, design_in
 from jaxmix._methods.regression.rough import from_shares
-from jaxmix._model.arrays import Array, join, namespace, remembered, select, update
+from jaxmix._model.arrays import Array, dot, join, namespace, remembered, select, update
 from jaxmix._model.constraints import Params
 from jaxmix._model.families.continuous import Gamma
 
@@ -32,8 +32,8 @@ _EVEN, _CROSSED, _LOW, _HIGH, _PIECEWISE = range(5)
 _LOPSIDED = 2.5  # the power that pushes cuts towards an end
 _MOST_ASSIGNMENTS = 120  # of unlike components to the first cuts' runs: all, for five of them
 # What the later starts do, in turn. A cut among them lets the search leave a bad region.
-_CUT, _CLUMP, _WITHIN, _SWAP = range(4)
-_TURNS = _CLUMP, _WITHIN, _SWAP, _CLUMP, _CUT, _WITHIN, _CLUMP, _CUT
+_CUT, _CLUMP, _WITHIN, _SWAP, _CORE = range(5)
+_TURNS = _CLUMP, _WITHIN, _SWAP, _CLUMP, _CUT, _CORE, _WITHIN, _CLUMP, _CUT
 
 
 class Choices(NamedTuple):
@@ -166,14 +166,19 @@ def _move(start: _Start, turn: Array) -> Array:
     joint, places = join(parts, -1), np.arange(layout.n_weights)
     each, shares = log_sum_and_shares(joint)
     which = xp.asarray(movers)[xp.floor(len(movers) * choices.component).astype(int)]
+    # A few stray rows may be holding a small component open.
+    sizes = dot(shares, start.cloud.weights[:, None] > 0)[:, movers]
+    which = select(turn == _CORE, xp.asarray(movers)[sizes.argmin(-1)][:, None], which)
     other = (which + 1 + xp.floor((layout.k - 1) * choices.parent)) % layout.k
     moved, parent = ((places == j)[..., None] for j in (which, other))
     below_all = 2 * xp.minimum(joint.min(1), -1e3)[:, None]
-    others = log_sum_and_shares(xp.where(moved, below_all, joint))[1]
+    rest, others = log_sum_and_shares(xp.where(moved, below_all, joint))
     taken = update(turn == _CLUMP, lambda a: _clump(*a), (start.cloud, choices, each), 0 * each)
+    jobs = start.cloud, rest, (shares * moved).sum(1)
+    taken = update(turn == _CORE, lambda a: _core(*a), jobs, taken)
     inside = (others * parent).sum(1)
-    jobs = start.cloud, choices, start.along, inside
-    taken = update(turn == _WITHIN, lambda a: _within(*a), jobs, taken)[:, None]
+    runs = start.cloud, choices, start.along, inside
+    taken = update(turn == _WITHIN, lambda a: _within(*a), runs, taken)[:, None]
     relocated = xp.where(moved, taken, others * (1 - taken))
     # Unlike components may also trade all their rows.
     is_whole = (choices.shape < 0.3) & (len(_assignments(layout)) > 1) | (len(layout.columns) == 1)
@@ -204,7 +209,14 @@ def _within(cloud: Cloud, choices: Choices, along: Array, inside: Array) -> Arra
 
 
 def _clump(cloud: Cloud, choices: Choices, each: Array) -> Array:
-    return 0.99 * lines.missed_line(cloud, each, choices.width, choices.place)
+    chances = lines.worst_first(cloud, each, choices.place)
+    return 0.99 * lines.missed_line(cloud, each, chances, choices.width)
+
+
+def _core(cloud: Cloud, rest: Array, own: Array) -> Array:
+    """A narrow line among a component's `own` rows, where the `rest` describe the others."""
+    chances = (own + 1e-30) * (cloud.weights > 0)
+    return 0.99 * lines.missed_line(cloud, rest, chances, 0 * own[:, :1])
 
 
 def _movers(layout: Layout) -> list[int]:

@@ -85,10 +85,8 @@ def weigh(model: Model, point: Array, value: Array, resolution: Array) -> Eviden
     coefficients = count - 2 * np.arange(layout.d) if count > 1 else np.ones(layout.d)
     chance = dot(xp.maximum(-log_ratios, 0.0), coefficients.astype(point.dtype))
     suspect = evidence.is_suspect(n_values, n_rows, log_ratios[..., 0], count) & (n_named <= count)
-    # In many columns the handicap is large. A group that is beyond doubt must not bear it, or it
-    # would lose to itself with a few stray rows added.
     chance += chance_of_shape(layout)
-    suspect &= (n_values < count + 2) | ~(gain > 2 * chance + evidence.FAR_BEYOND_CHANCE)
+    suspect &= ~evidence.is_beyond_doubt(gain, chance, n_values, count)
     found = evidence.judged(gain, chance, suspect | is_flat, is_flat)
     ties = xp.where(is_flat.any(-1), xp.nan_to_num(value - blurred, nan=np.inf), 0.0)
     is_coarse = xp.any(evidence.is_coarse(n_values, count), -1) & (layout.covariance != "tied")
