@@ -100,6 +100,12 @@ def positive(text: str) -> float:
     return number
 
 
+def probability(text: str) -> float:
+    if not 0 <= (number := one_number(text)) <= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not from 0 to 1; B10 is 0.1")
+    return number
+
+
 def some_numbers(text: str) -> list[float | None]:
     return [None if part.strip() in ("", "free") else one_number(part) for part in text.split(",")]
 

@@ -14,10 +14,9 @@ from jaxmix._cli.files import Cell
 from jaxmix._cli.layout import clean
 from jaxmix._cli.output import in_options
 from jaxmix._model.events import read_statuses
-from jaxmix._model.notations import CellError, Form, is_written, read_cells
+from jaxmix._model.notations import MISSING, CellError, Form, is_written, read_cells
 from jaxmix._model.spelling import case_note
 
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "-", "--", "."}
 _WESTERN = re.compile(r"(?=.*[A-Za-z])(?!.*[^ -~]{3})[ -~À-ÖØ-öø-ÿŠšŽžŒœ°µ²€–’]*")
 
 
@@ -37,6 +36,7 @@ class Options:
     open_ends: bool = False
     failure: Sequence[str] = ()
     detection_limit: float | None = None
+    column: str | list[str] | None = None  # a list for vectors, whose rows may be incomplete
 
 
 @dataclasses.dataclass
@@ -79,13 +79,15 @@ class Cells:
             advice = "if that end is open, add --open-ends; dropping censored rows biases a fit"
             self.notes.append(f"column {self.title!r} has missing values; {advice}")
         if gaps.any() and not self.options.dropna:
-            raise self._error(gaps.argmax(), "is missing; fill it in, or add --dropna")
+            is_vector = kind == "number" and isinstance(self.options.column, list)
+            options = "--incomplete or --dropna" if is_vector else "--dropna"
+            raise self._error(gaps.argmax(), f"is missing; fill it in, or add {options}")
         return values, gaps
 
     def _markers(self, kind: str, texts: list[str]) -> set[str]:
         """What stands for a missing value here. A group may well be called NA."""
         markers = {"", *map(str.lower, self.options.missing)}
-        markers |= _MISSING if kind not in ("group", "stratum") else set()
+        markers |= MISSING if kind not in ("group", "stratum") else set()
         if kind == "label":
             markers |= {"unknown", *map(str.lower, self.options.unlabelled)}
             used = sorted(text for text in set(texts) if text.lower() in markers)

@@ -35,6 +35,8 @@ _OPTIONS = {
     "zero_inflated=True": "--zero-inflated",
     "or give a truncation": "or give --truncate-below",
     "cure=True": "--cure",
+    "Gamma() or Weibull() with shared='shape'": "--family gamma or weibull with --shared shape",
+    "LogNormal() with shared='sigma'": "--family lognormal with --shared sigma",
     "shared=": "--shared",
     "fixed=": "--fixed",
     "predictors names": "--predictors names",

@@ -312,12 +312,18 @@ def _questions(group: _Group) -> None:
     for flag, metavar, purpose in (
         ("--quantile", "P", "such as 0.1 for the B10 life"),
         ("--reliability", "T", "the share that lasts beyond T"),
-        ("--age", "AGE", "the mean remaining life at this age, and any reliability from there"),
+        (
+            "--age",
+            "AGE",
+            "the mean remaining life at this age, and the chance of lasting to each T",
+        ),
         ("--restricted-mean", "T", "the mean life, counted up to T"),
         ("--predict", "X", "the likeliest component of this value"),
     ):
-        options: dict[str, Any] = {"action": "append", "default": [], "type": arguments.one_number}
-        group.add_argument(flag, metavar=metavar, help=purpose, **options)
+        kind = arguments.probability if metavar == "P" else arguments.one_number
+        group.add_argument(
+            flag, action="append", default=[], type=kind, metavar=metavar, help=purpose
+        )
     add = group.add_argument
     add("--moments", action="store_true", help="each component's mean and sd")
     add(

@@ -42,7 +42,7 @@ def answer(args: Namespace, fit: Any) -> Answers | None:
     """None if nothing was asked, or if the fit has no solution."""
     if not (args.has_questions and fit.converged):
         return None
-    likeliest = fit.predict(args.predict) if args.predict else []
+    likeliest = fit._likeliest(args.predict) if args.predict else []
     names = {f"{x:g}": fit._row_names()[j] for x, j in zip(args.predict, likeliest, strict=True)}
     return Answers(dict(_intervals(args, fit)), names)
 
@@ -69,9 +69,9 @@ def _intervals(args: Namespace, fit: Any) -> Iterator[tuple[str, Interval]]:
             (f"{moment} of {names[j]}", take(found, j)) for j in range(np.size(found.value))
         )
     if args.cutoffs:
-        at, sides, errors = fit.cutoffs(**how)
+        at, sides, errors, _ = fit.cutoffs(**how)
         for i, (below, above) in enumerate(zip(sides, sides[1:], strict=False)):
-            yield f"cut-off from {names[below]} to {names[above]}", take(at, i)
+            yield f"cut-off from {below} to {above}", take(at, i)
         for j in range(np.size(errors.value)):
             yield f"share of {names[j]} misclassified", take(errors, j)
     if args.unseen:

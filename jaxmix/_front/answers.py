@@ -40,18 +40,21 @@ class Cutoffs(NamedTuple):
 
     Attributes:
         at: The cut-offs, in order. One between two counts is interpolated.
-        components: The likeliest component below each cut-off, and then above the last.
+        components: The likeliest component below each cut-off, and then above the last, as
+            `predict` gives it.
         misclassified: The share of each component that these cut-offs give to another.
+        names: The name of each entry of `misclassified`.
     """
 
     at: Interval
     components: np.ndarray
     misclassified: Interval
+    names: tuple[str, ...]
 
     def __repr__(self) -> str:
         pairs = zip(self.components, self.components[1:], strict=False)
         names = [f"cut-off from {a} to {b}" for a, b in pairs]
-        names += [f"share of {j} misclassified" for j in range(np.size(self.misclassified.value))]
+        names += [f"share of {j} misclassified" for j in self.names]
         rows = [*delta.lines_of(self.at), *delta.lines_of(self.misclassified)]
         table = list(map(list, zip(names, rows, strict=True)))
         return Summary("Cut-offs between components", [], table, []).text()
@@ -78,7 +81,9 @@ def cutoffs(fit: Fit, asking: Asking) -> Cutoffs:
         places, sides = quantities.cutoffs(_family_of(fit), _estimates(fit))
     at = answer(fit, lambda _: places, asking)
     errors = quantities.misclassified(_family_of(fit), np.asarray(at.value), sides)
-    return Cutoffs(at, sides, answer(fit, lambda _: errors, asking))
+    shares = answer(fit, lambda _: errors, asking)
+    names = tuple(fit._row_names()[: np.size(shares.value)])
+    return Cutoffs(at, np.asarray(fit._as_labels(sides)), shares, names)
 
 
 def unseen(fit: Fit, asking: Asking) -> Interval:
@@ -120,6 +125,12 @@ def explain_infinite(fit: Fit, subject: str, value: Array) -> None:
         share = "a fraction" if fit._is_batch else f"{fit.params['weight'][-1]:.1%}"
         cause = f"{share} of the units is cured, and never fails"
     warn(f"{subject} is infinite, since {cause}.")
+
+
+def explain_unreached(value: Array, ages: Array) -> None:
+    """Say why an answer that is given an age is NaN, if it is."""
+    if (np.isnan(value) & ~np.isnan(ages)).any():
+        warn("This answer is NaN, since the fitted chance of reaching that age is below 1e-308.")
 
 
 def _family_of(fit: Any) -> Family:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmix._engine.estimator import Estimate
 from jaxmix._engine.route import host
-from jaxmix._front.result import Fit
+from jaxmix._front.searched import SearchedFit
 from jaxmix._front.summary import Summary
 from jaxmix._methods.custom.estimator import Custom
 from jaxmix._methods.custom.links import pieces
@@ -21,7 +21,7 @@ from jaxmix._model.status import Status
 _CLOSE_RIVAL = 2.0  # a peak that is lower by less than this lies in the 95% confidence region
 
 
-class CustomFit(Fit):
+class CustomFit(SearchedFit):
     """The result of `maximize` or `maximize_many`."""
 
     _estimator: Custom
@@ -46,21 +46,6 @@ class CustomFit(Fit):
                 "share no length; work it out as n_params * log(n) - 2 * loglik"
             )
         return self.n_params * namespace(self.n_obs).log(self.n_obs) - 2 * self.loglik
-
-    @property
-    def n_starts(self) -> Array:
-        """How many starts the search tried."""
-        return self._extras.n_starts
-
-    @property
-    def n_best(self) -> Array:
-        """How many of the starts reached the best value. One alone suggests a longer search."""
-        return self._extras.n_best
-
-    @property
-    def margin(self) -> Array:
-        """How far the log-likelihood exceeds the next best peak found; infinite if none was."""
-        return self._extras.margin
 
     def with_log_prob(self, log_prob: LogProb) -> Self:
         """This fit with its function again, after a file or a pickle has left that out.

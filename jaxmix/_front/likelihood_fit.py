@@ -2,32 +2,17 @@
 
 from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._front.plots.canvas import in_words
+from jaxmix._front.searched import SearchedFit
 from jaxmix._methods.mixture.estimator import Mixture
 from jaxmix._methods.mixture.verdict import CLOSE_RIVAL
 from jaxmix._methods.regression.estimator import Regression
-from jaxmix._model.arrays import Array
 from jaxmix._model.columns import Frame
 
 
-class LikelihoodFit(MixtureFit):
+class LikelihoodFit(MixtureFit, SearchedFit):
     """A mixture fitted by maximum likelihood."""
 
     _estimator: Mixture | Regression
-
-    @property
-    def n_starts(self) -> Array:
-        """How many starts the search tried."""
-        return self._extras.n_starts
-
-    @property
-    def n_best(self) -> Array:
-        """How many of the starts reached the best value. One alone suggests a longer search."""
-        return self._extras.n_best
-
-    @property
-    def margin(self) -> Array:
-        """How far the log-likelihood exceeds the next best peak found; infinite if none was."""
-        return self._extras.margin
 
     def at(self, rows: Frame) -> "LikelihoodFit":
         """The mixture of a row of covariates. Without predictors, it is this one."""

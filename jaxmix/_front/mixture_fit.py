@@ -29,6 +29,7 @@ from jaxmix._model.families.settings import sealed
 from jaxmix._model.families.tails import MAX_REACH, find_reach, needs_sum
 from jaxmix._model.sample import Observations, Sample, as_sample, frequencies, replace, tail_ends
 from jaxmix._model.table import trace_table
+from jaxmix._model.text_columns import to_values
 
 _MEANS = {
     "remaining_life": quantities.remaining_life,
@@ -157,7 +158,13 @@ class MixtureFit(Fit):
         return answers.unseen(self, answers.Asking(level, method, **options))
 
     def predict(self, x: Observations) -> Array:
-        """The likeliest component of each value, or of each row of a `Sample`."""
+        """The likeliest component of each value, or of each row of a `Sample`.
+
+        Components are numbered from 0, unless the fit's labels named them or counted from 1.
+        """
+        return self._as_labels(self._likeliest(x))
+
+    def _likeliest(self, x: Observations) -> Array:
         shares = self.predict_proba(x)
         return namespace(shares).where(shares[..., 0] == shares[..., 0], shares.argmax(-1), -1)[()]
 
@@ -169,12 +176,15 @@ class MixtureFit(Fit):
             if curve != "sf":
                 raise ValueError(f"given= is for the curve 'sf', not {curve!r}")
             survival = quantities.survival_given(family, self._points("pdf", given)[0], x)
-            return answers.answer(self, functools.partial(_always, survival), asking)
+            band = answers.answer(self, functools.partial(_always, survival), asking)
+            answers.explain_unreached(band.value, x + self._points("pdf", given)[0])
+            return band
         if family.discrete:
             raise ValueError(f"{curve!r} is for lifetimes and measurements, not for counts")
         raise_first([Fault(~np.isfinite(x), x, "time", "is not finite")])
         band = answers.answer(self, lambda params: _MEANS[curve](family, params, x), asking)
         answers.explain_infinite(self, "This mean", band.value)
+        answers.explain_unreached(band.value, x)
         return band
 
     def _plain_band(
@@ -226,7 +236,7 @@ class MixtureFit(Fit):
     def predict_proba(self, x: Observations) -> Array:
         """The probability of each component, on the last axis, for values or a `Sample`."""
         if not isinstance(x, Sample):
-            x = to_numbers(x)
+            x = to_values(x)
             shares = self.predict_proba(Sample(x.reshape(-1)))
             return shares.reshape(*shares.shape[:-2], *x.shape, shares.shape[-1])
         labelling = self._estimator.labelling

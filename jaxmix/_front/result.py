@@ -22,7 +22,7 @@ from jaxmix._model.arrays import Array, Index, Result, is_traced, take
 from jaxmix._model.columns import Column
 from jaxmix._model.constraints import Params
 from jaxmix._model.digits import with_error
-from jaxmix._model.naming import component_names
+from jaxmix._model.naming import as_labels, component_names
 from jaxmix._model.notices import warn
 from jaxmix._model.status import Status
 from jaxmix._storage import files, format1
@@ -390,6 +390,9 @@ class Fit:
         classes = self._name("classes") or ()
         count = max(block.shape[0] for block in self._estimator.space.blocks)
         return component_names(classes, count)
+
+    def _as_labels(self, places: Array) -> Array:
+        return as_labels(places, self._name("classes") or (), self._row_names())
 
     def _owners(self, key: str) -> Sequence[int]:
         """The component of each entry of a parameter."""

@@ -21,9 +21,12 @@ _SURVIVED |= {"run out", "no event", "not failed", "unfailed", "withdrawn", "los
 _FAILED_INITIALS, _SURVIVED_INITIALS = {"f", "d", "e"}, {"s", "c", "a"}
 
 _SURVIVAL_NAME = r"censor\w*|(right|is)censored|cens|cnsr|susp|suspen[ds]\w*|alive|surviv(ed|or)"
-_SURVIVAL_NAME += r"|running|working|runout|zensiert|censur\w*"
+_SURVIVAL_NAME += r"|running|working|runout|pass(ed)?|intact|zensiert|censur\w*"
 _FAILURE_NAME = r"fail\w*|dead|died|death|deceased|event|observed"
 _NEGATION = r"(?:not |non |no |un)"
+_SPELLING = (
+    "may be another spelling of failure=CODE; if so, give it as a code too, and if not, rename it"
+)
 _MOST_LISTED = 6  # statuses in a message, which must stay readable
 
 
@@ -47,7 +50,8 @@ def read_statuses(
     meaning = _by_codes(statuses, given) if given else _by_words(statuses, censored)
     spelling = {key: shown(cell) for cell, key in reversed(keys.items())}
     for cell in (cell for cell, key in keys.items() if key not in meaning):
-        raise CellError(cells.index(cell), unclear(spelling[key] for key in statuses))
+        cause = _SPELLING if given else unclear(spelling[key] for key in statuses)
+        raise CellError(cells.index(cell), cause)
     flag_of = {cell: float(meaning[key]) for cell, key in keys.items()}
     flags = np.array([flag_of.get(cell, np.nan) for cell in cells])
     answers = {key for key in statuses if key in _TRUE | _FALSE}
@@ -80,9 +84,11 @@ def _by_codes(statuses: list[str], given: Sequence[object]) -> dict[str, bool]:
                 f"{_listed(map(repr, statuses))}"
             )
         codes |= alike
-    # Beside the code F, "failed" is likelier another spelling than a competing risk.
+    # Beside the code F, "failed" is likelier another spelling than a competing risk, and so is F
+    # beside the code "failed".
     initials = {code[:1] for code in codes - _TRUE - _FALSE}
     doubtful = {key for key in _FAILED - codes if key[0] in initials}
+    doubtful |= {code[0] for code in codes & _FAILED} - codes
     return {key: key in codes for key in statuses if key not in doubtful}
 
 

@@ -1,4 +1,4 @@
-"""Labels that number the components from 1."""
+"""The names of components, and labels that number them from 1."""
 
 from collections.abc import Iterable
 
@@ -16,6 +16,17 @@ def component_names(classes: tuple[str, ...], count: int) -> list[str]:
     """The classes, then numbers for the other components, which go on from any in the names."""
     first = int(bool(classes) and classes == numerals(len(classes)))
     return [*classes, *(str(first + place) for place in range(len(classes), count))]
+
+
+def as_labels(places: Array, classes: tuple[str, ...], names: list[str]) -> Array:
+    """Components as a fit's labels named them, given all their `names`; -1 stands for none."""
+    if not classes:
+        return places
+    if classes == numerals(len(classes)):
+        return places + (places >= 0)
+    if is_traced(places):
+        raise ValueError("JAX cannot trace the components' names; use predict_proba(x).argmax(-1)")
+    return np.array([*names, None], dtype=object)[np.asarray(places)]
 
 
 def count_from_one(columns: Iterable[Array]) -> int:

@@ -42,6 +42,7 @@ _FORMS = {
         Form.AT_MOST: "(?:<=|at most|up to) ?#|# (?:or|and) (?:less|fewer|under|below)",
     }.items()
 }
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "-", "--", "."}
 _NON_DETECT = re.compile(
     r"n\.? ?d\.?|b[dq]l|bl[dq]|bloq|<? ?(l?lo[dq]|m?dl|rl)|not detected|non-? ?detect|undetected",
     re.IGNORECASE,

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmix._model.arrays import Array, is_traced, namespace
 from jaxmix._model.columns import Column, RowError, is_missing, position_in, to_array, to_numbers
 from jaxmix._model.events import Events, name_doubt, read_statuses, shown
-from jaxmix._model.notations import CellError, is_written, read_cells
+from jaxmix._model.notations import MISSING, CellError, is_written, read_cells
 
 Codes: TypeAlias = str | float | Sequence[str | float]  # the status or statuses of a failure
 
@@ -54,7 +54,11 @@ def read_events(
         if censored:
             numbers = np.where((numbers == 0) | (numbers == 1), 1 - numbers, numbers)
         return Events(numbers, doubt=name_doubt(name, censored))
-    cells = [None if is_missing(cell) else cell for cell in array.ravel().tolist()]
+    gaps = MISSING - {str(code).lower() for code in given}
+    cells = [
+        None if is_missing(cell) or str(cell).strip().lower() in gaps else cell
+        for cell in array.ravel().tolist()
+    ]
     try:
         events = read_statuses(cells, name, given, censored)
     except CellError as error:

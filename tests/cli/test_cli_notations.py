@@ -63,6 +63,8 @@ def test_every_spelling_of_a_life_test(run, options, rows, note):
         (f"{LIFE} --event s --failure x", "t,s|1,1|2,2", 1, "no row has the status 'x'"),
         (f"{LIFE} --event s", "t,s|1,1|2+,1", 1, "row 3: time 2 is written as censored"),
         (f"{LIFE} --event s --censored u", "t", 2, "not both"),
+        (f"{LIFE} --quantile 10", "t", 2, "B10 is 0.1"),
+        (f"{LIFE} --shared cv", "t|1|2|4", 1, "--family lognormal with --shared sigma"),
         (f"{LIFE} --failure 2", "t", 2, "--event"),
         (LIFE, "t|10-19|20-29", 1, "row 3: the range from 20"),
         (LIFE, "t|1|ND", 1, "--detection-limit"),

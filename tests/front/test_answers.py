@@ -133,3 +133,21 @@ def test_results_print_readably(weibulls):
     assert repr(fit.goodness_of_fit()).startswith("chi-square ")
     with pytest.raises(ValueError, match="shared='shape'"):
         jm.fit(jm.Normal(), B, 2, shared="cv")
+
+
+@pytest.mark.parametrize(("low", "high", "unknown"), [(1, 2, -1), ("young", "adult", None)])
+def test_answers_name_components_as_the_labels_did(low, high, unknown):
+    fit = jm.fit(jm.Normal(), jm.Sample(B, labels=[low] + [unknown] * 98 + [high]), 2)
+    assert fit.predict(B[[0, -1]]).tolist() == fit.cutoffs().components.tolist() == [low, high]
+    assert f"cut-off from {low} to {high}" in repr(fit.cutoffs())
+    assert f"share of {high} misclassified" in repr(fit.cutoffs())
+
+
+def test_predictions_read_text_as_fits_do(weibulls):
+    assert weibulls.predict(["0.5", "<1", "10", "9-11"]).tolist() == [0, 0, 1, 1]
+
+
+def test_an_age_that_no_unit_reaches_is_explained(weibulls):
+    for curve, given in (("sf", 500), ("remaining_life", None)):
+        with pytest.warns(jm.FitWarning, match="reaching that age"):
+            assert np.isnan(weibulls.band(curve, 501, given=given, method="wald").value)

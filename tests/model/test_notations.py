@@ -164,10 +164,14 @@ def test_failure_codes():
         read_events([1, 2], failure=3)
     with pytest.raises(ValueError, match="'Failed' at position 1"):
         read_events(["F", "Failed", "S"], failure="F")
+    with pytest.raises(ValueError, match="'F' at position 0.*another spelling"):
+        read_events(["F", "Failed", "S"], failure="failed")
+    assert read_events(["F", "Failed", "S"], failure=["f", "failed"]).flags.tolist() == [1, 1, 0]
+    assert np.isnan(read_events(["F", "S", "NA", "?"], failure="F").flags[2:]).all()
 
 
 def test_names_that_suggest_the_opposite():
-    for name in ("censored", "CNSR", "isCensored", "alive", "not_failed", "status (1=censored)"):
+    for name in ("censored", "CNSR", "isCensored", "passed", "not_failed", "status (1=censored)"):
         assert read_events([0, 1], name).doubt and not read_events([0, 1], name, None, True).doubt
     for name in ("failed", "uncensored", "not_censored", "status (0=censored, 1=dead)"):
         assert read_events([0, 1], name, None, True).doubt and not read_events([0, 1], name).doubt

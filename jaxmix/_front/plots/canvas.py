@@ -11,6 +11,8 @@ from jaxmix._model.families.base import Family
 from jaxmix._model.families.mixed import groups_of
 
 _DECADES = 200.0  # the ratio of the 95% point to the 5% point, beyond which an axis is logarithmic
+# Ratios of a log axis's ends, up to which there is room to label 1, 2 and 5; and every tick.
+_SHORT_AXIS, _SHORTEST_AXIS = 200.0, 5.0
 _TITLE_WIDTH = 56  # characters that fit over axes of the usual size
 _SAMPLES = 200  # points along a line, at which it is tested against the legend
 _MOST_HEADROOM = 0.6  # of the axes; a legend that needs more goes beside them
@@ -30,6 +32,23 @@ class Earlier(NamedTuple):
 def earlier_fits(ax: Axes) -> list[tuple[Any, Earlier]]:
     """The main line of each fit that is already drawn."""
     return [(line, line._jaxmix) for line in ax.lines if hasattr(line, "_jaxmix")]
+
+
+def set_scale(ax: Axes, is_log: bool) -> None:
+    """Set the x axis's scale. Within a decade or two, a logarithmic one has plain labels."""
+    ax.set_xscale("log" if is_log else "linear")
+    if not is_log:
+        return
+    powers = ax.xaxis.get_major_formatter()
+
+    def label(x: float, place: int | None, is_major: bool) -> str:
+        low, high = sorted(ax.get_xlim())
+        if high > _SHORT_AXIS * low:
+            return powers(x, place) if is_major else ""
+        return f"{x:g}" if high < _SHORTEST_AXIS * low or f"{x:e}"[0] in "125" else ""
+
+    ax.xaxis.set_major_formatter(lambda x, place: label(x, place, True))
+    ax.xaxis.set_minor_formatter(lambda x, place: label(x, place, False))
 
 
 def in_words(family: Family) -> str:

@@ -7,7 +7,14 @@ import jax
 import numpy as np
 
 from jaxmix._front.plots import Axes, frequencies, lives, new_axes
-from jaxmix._front.plots.canvas import Earlier, earlier_fits, finish, plain, spans_decades
+from jaxmix._front.plots.canvas import (
+    Earlier,
+    earlier_fits,
+    finish,
+    plain,
+    set_scale,
+    spans_decades,
+)
 from jaxmix._front.plots.fitted import POINTS, Fitted, window
 from jaxmix._methods.design import disjoint_cells
 from jaxmix._model import distribution
@@ -42,7 +49,7 @@ def plot_mixture(fit: Fitted, sample: Sample, ax: Axes | None, view: View) -> Ax
     is_log = _is_log(fit, sample, kind, view.log)
     ax = new_axes(ax)
     if view.log is not None or not earlier_fits(ax):
-        ax.set_xscale("log" if is_log else "linear")
+        set_scale(ax, is_log)
     data = hash((sample.lower.tobytes(), sample.upper.tobytes(), sample.weights.tobytes()))
     fit, name = _among_others(ax, fit, data, view.label)
     if kind in lives.PAPERS:

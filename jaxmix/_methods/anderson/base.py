@@ -11,7 +11,7 @@ import numpy as np
 from jaxmix._engine.estimator import Estimate, Resampled, static
 from jaxmix._methods.anderson.data import Data, Rows, check_classes, clean, read
 from jaxmix._methods.anderson.features import Terms, check_size
-from jaxmix._model.arrays import Array
+from jaxmix._model.arrays import Array, is_traced
 from jaxmix._model.slips import SHARES, has_shares_in_strata
 from jaxmix._model.table import bucket
 
@@ -42,6 +42,8 @@ class AndersonEstimator(Resampled[Data, Inputs]):
         check_classes(data)
 
     def prepare(self, data: Data) -> Inputs:
+        if not (data.rows.labels >= 0).any():
+            raise ValueError("no row is labelled; every class needs some labelled rows")
         if data.schema != self.schema:
             raise ValueError(
                 "the classes, columns or categories differ from those of most other data sets"
@@ -120,17 +122,20 @@ class Unread:
 
 def peek(items: Iterator[Unread], count: int) -> tuple[list[Unread], Data]:
     """The items taken to find `count` readable data sets, and the most typical of those."""
-    taken, found, errors = [], [], []
+    taken, errors = [], []
+    found: list[Data] = []
+    unlabelled: list[Data] = []  # which cannot know the classes, and so have no vote
     for item in items:
         taken.append(item)
         try:
             data = item.read()
-            found.append(dataclasses.replace(data, rows=_NO_ROWS))
+            votes = is_traced(data.rows.labels) or (data.rows.labels >= 0).any()
+            (found if votes else unlabelled).append(dataclasses.replace(data, rows=_NO_ROWS))
         except ValueError as error:
             errors.append(str(error))
         if len(found) == count:
             break
-    if not found:
+    if not (found := found or unlabelled[:1]):
         raise ValueError(errors[0] if errors else "there are no data sets to fit")
     # A set that lacks a class or a category loses a tie.
     return taken, max(found, key=lambda d: (found.count(d), d.n_classes, len(d.encoding.sources)))

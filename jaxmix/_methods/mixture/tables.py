@@ -81,9 +81,7 @@ class Tables:
         others: Result,
     ) -> Result:
         """`each` for the wanted entries of a round."""
-        flat = in_a_list((wanted, jobs, others))
-        found = update(flat[0], lambda jobs: self.each(function, sets, *jobs), *flat[1:])
-        return in_a_table(found, wanted.shape)
+        return update_round(wanted, lambda jobs: self.each(function, sets, *jobs), jobs, others)
 
     def climb(
         self,
@@ -106,6 +104,14 @@ class Tables:
         """The same for the largest clump that the mixture misses."""
         data = self.model.chart, Seen(self.points.x, self.points.weights, None, self.points.sd)
         return self.each(largest_clump, data, sets, x)
+
+
+def update_round(
+    wanted: Array, function: Callable[[Any], Result], jobs: Any, others: Result
+) -> Result:
+    """`update` for a round's arrays, with a function that takes them in a list."""
+    flat, jobs, others = in_a_list((wanted, jobs, others))
+    return in_a_table(update(flat, function, jobs, others), wanted.shape)
 
 
 def in_a_list(tree: Result) -> Result:

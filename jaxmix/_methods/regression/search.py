@@ -19,7 +19,7 @@ from jaxmix._methods.mixture import schedule
 from jaxmix._methods.mixture.likelihood import COLLAPSED
 from jaxmix._methods.mixture.ranking import CLOSE, Standing
 from jaxmix._methods.mixture.schedule import Options
-from jaxmix._methods.mixture.tables import in_a_list, in_a_table
+from jaxmix._methods.mixture.tables import in_a_list, in_a_table, update_round
 from jaxmix._methods.regression import shares, sketch
 from jaxmix._methods.regression.chart import Charts
 from jaxmix._methods.regression.model import Model, spread_slots
@@ -193,12 +193,9 @@ class Search:
     ) -> Result:
         """Work that reads the rows once, for the wanted starts; a CPU leaves it to NumPy."""
         route = self.route if self.route.is_wide else Route()
-        flat, jobs, others = in_a_list((wanted, jobs, others))
         work = self.model.table.width * self.model.layout.n_weights
-        found = update(
-            flat, lambda jobs: side_by_side(function, sets, jobs, route, work), jobs, others
-        )
-        return in_a_table(found, wanted.shape)
+        each = functools.partial(side_by_side, function, sets, route=route, evaluations=work)
+        return update_round(wanted, each, jobs, others)
 
 
 @compiled()

@@ -16,6 +16,7 @@ from jaxmix._model.arrays import Array, constant, diagonal, dot, namespace
 from jaxmix._model.numerics import HALF_LOG_2PI, LOG_ZERO
 
 _NEGLIGIBLE = -60.0  # a log share; far smaller ones make subnormal numbers, which are slow
+_FEW_COLUMNS = 4  # up to which elimination, written out, is quicker than a call to LAPACK
 
 
 class Marginals(NamedTuple):
@@ -103,6 +104,13 @@ def inverse_root(matrices: Array) -> Array:
     """The inverse of each Cholesky factor; NaN if the matrix is not positive definite."""
     d = matrices.shape[-1]
     identity = np.eye(d, dtype=matrices.dtype)
+    if namespace(matrices) is jnp and d <= _FEW_COLUMNS:
+        left, rows = jnp.concatenate([matrices, identity + jnp.zeros_like(matrices)], -1), []
+        for i in range(d):
+            top = left[..., 0, :] / jnp.sqrt(left[..., 0, i, None])
+            left = left[..., 1:, :] - top[..., i + 1 : d, None] * top[..., None, :]
+            rows.append(top[..., d:])
+        return jnp.stack(rows, -2)
     if namespace(matrices) is jnp:
         roots = jnp.linalg.cholesky(matrices)
         return jax.scipy.linalg.solve_triangular(roots, identity + 0 * constant(roots), lower=True)

@@ -12,7 +12,7 @@ from jaxmix._methods.evidence import Evidence
 from jaxmix._methods.mixture import schedule
 from jaxmix._methods.mixture.ranking import CLOSE, Standing
 from jaxmix._methods.mixture.schedule import Options
-from jaxmix._methods.mixture.tables import in_a_list, in_a_table
+from jaxmix._methods.mixture.tables import in_a_list, in_a_table, update_round
 from jaxmix._methods.vectors import em, shares, sketch
 from jaxmix._methods.vectors.em import Ascent, Model
 from jaxmix._methods.vectors.starts import FIRST_ROUND, make_starts
@@ -106,10 +106,8 @@ class Search:
         base = schedule.bases(standing, index).reshape(*made.shape, *self.origin.shape[1:])
         init = select(index == 0, self.init[sets], np.nan + base)
         jobs = owner, index - (options.has_init & (index > 0)), init, options.seed + 0 * index, base
-        wanted, jobs, base = in_a_list((made, jobs, base))
         route = self.route if self.route.is_wide else Route()  # a CPU would gain little
-        found = update(wanted, lambda jobs: model.each(make_starts, jobs, route), jobs, base)
-        return in_a_table(found, made.shape)
+        return update_round(made, lambda jobs: model.each(make_starts, jobs, route), jobs, base)
 
     def _ascend(self, model: Model, ascents: Ascent) -> Ascent:
         return in_a_table(em.ascend(model, in_a_list(ascents), self.route), ascents.done.shape)
@@ -174,9 +172,8 @@ class Search:
         )
         wanted = wanted & (not self.model.ridge)  # under which thin components are expected
         jobs = ends.owner, ends.point, ends.value, self.resolution[ends.owner]
-        wanted, jobs, usual = in_a_list((wanted, jobs, evidence.ample(ends.point[..., 0])))
-        found = update(wanted, lambda a: self.model.each(shares.weigh, a, Route()), jobs, usual)
-        found = in_a_table(found, ends.done.shape)
+        weigh = functools.partial(self.model.each, shares.weigh, route=Route())
+        found = update_round(wanted, weigh, jobs, evidence.ample(ends.point[..., 0]))
         return found._replace(spike=found.spike | ends.has_collapsed)
 
 

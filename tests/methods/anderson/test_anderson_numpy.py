@@ -121,3 +121,11 @@ def test_a_batch_of_only_bad_sets_still_reports():
     fits = anderson.fit_many([(0 * x, labels)] * 2)
     assert np.isnan(fits.confint()["weight"]).all() and np.isnan(fits.penalty).all()
     assert "INVALID_DATA" in fits[0].summary()
+
+
+def test_sets_without_labels_do_not_outvote_one_that_has_them():
+    x, labels = jm.datasets.anderson_example()
+    named = np.array(["a", "b", None], dtype=object)[labels]
+    with pytest.warns(jm.FitWarning, match="no row is labelled"):
+        fits = jm.anderson.fit_many([(x, [None] * len(x))] * 2 + [(x, named)], n_classes=2)
+    assert fits.loglik[2] == pytest.approx(jm.anderson.fit(x, labels).loglik)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -142,7 +143,7 @@ def test_the_command(tmp_path, capsys, monkeypatch):
     x, path = clusters(gap=7, missing=0.1)[0], tmp_path / "rows.csv"
     np.savetxt(path, x, delimiter=",", header="A,B,C", comments="")
     call = ["fit", str(path), "--column", "a", "--column", "c", "--covariance", "tied", "--json"]
-    assert main(call) == 1 and "column 'C'" in capsys.readouterr().err
+    assert main(call) == 1 and re.search("column 'C'.*--incomplete", capsys.readouterr().err)
     assert main([*call, "--incomplete"]) == 0
     found, data = json.loads(capsys.readouterr().out), jm.Sample.vectors(x[:, ::2], incomplete=True)
     assert found["loglik"] == pytest.approx(jm.fit(jm.MultivariateNormal("tied"), data, 2).loglik)
