@@ -153,9 +153,9 @@ def missed_line(cloud: Cloud, each: Array, chances: Array, size: Array) -> Array
         return share[:, None] * xp.exp(xp.clip(exponent, -60, 60)) / xp.sqrt(variance)
 
     variance = (usual[:, None] * narrowing)[..., None] ** 2
-    gains = dot(
-        xp.log1p(odds(cloud.z[:, None] - line @ cloud.design, variance, share)), weights[:, None]
-    )
+    # A row that stands for many is evidence of a narrow line only once.
+    ratio = odds(cloud.z[:, None] - line @ cloud.design, variance, share)
+    gains = xp.log1p(ratio * weights[:, None]).sum(-1)
     # A line gains from the rows that it was drawn through, the more so the narrower it is.
     best = xp.argmax(gains + n_free[..., 0] * xp.log(narrowing), -1)[:, None, None]
     line, least = (xp.take_along_axis(a, best, 1)[:, 0] for a in (line, variance))

@@ -25,7 +25,7 @@ from jaxmix._methods.regression.chart import Charts
 from jaxmix._methods.regression.model import Model, spread_slots
 from jaxmix._methods.regression.points import Points, points_of
 from jaxmix._methods.regression.rough import with_signs
-from jaxmix._methods.regression.starts import first_round, make_starts
+from jaxmix._methods.regression.starts import first_round, make_starts, moves_smallest
 from jaxmix._model.arrays import Array, Result, compiled, join, namespace, select, take, update
 from jaxmix._model.table import Table
 
@@ -99,6 +99,13 @@ class Search:
         xp, options, sets = namespace(made), self.options, len(self.model.chart.origin)
         index = standing.n_starts[:, None] + np.arange(made.shape[1])
         base, number = schedule.bases(standing, index), index - (options.has_init & (index > 0))
+        # Even a spike describes most rows well, and some moves take the spike itself away.
+        is_usable = xp.isfinite(standing.best.peak.local.value)[:, None]
+        base = select(
+            is_usable & moves_smallest(self.model.layout, number),
+            standing.best.peak.x[:, None],
+            base,
+        )
         jobs = owner, number, (index == 0) & options.has_init, options.seed + 0 * index, base
         init = {key: xp.broadcast_to(v, (sets, len(v))) for key, v in options.init.items()}
         data = self.model, self.charts, self.points, init
@@ -133,6 +140,8 @@ class Search:
         short = Search(model, take(self.charts, sets), points, self.options, self.route)
         owner, order = np.arange(len(sets))[:, None], np.arange(1 + made.shape[1])
         starts = short._propose(before, owner + 0 * made, made)
+        if self.options.has_init and not before.n_starts.any():  # the sketch may lack its rows
+            return starts, self._climb(self._objective, starts, made, goals)
         # The best peak so far goes with them, and is number 0.
         wanted = join([before.is_sound[:, None], made], 1)
         aims = {"owner": owner, "tolerance": _ROUGH_GAIN, "patience": _ROUGH_PASSES}
@@ -144,7 +153,9 @@ class Search:
         twin = (is_level | (order == order[:, None])).argmax(-1)  # the first at each height
         stands_for = table.observed[0].weights.max(-1, keepdims=True)
         has_collapsed = ((np.abs(rough.x) > COLLAPSED) & model.spreads).any(-1)
-        top = np.where(has_collapsed, -np.inf, height).max(-1, keepdims=True)
+        top = np.where(has_collapsed | ~(rough.gain < _ROUGH_GAIN), -np.inf, height)
+        # A few rows that each stand for many make tall peaks, so a known one sets the bar.
+        top = np.where(before.is_sound, height[:, 0], top.max(-1))[:, None]
         is_new = made & ((twin == order) & ~(height < top - _SKETCH_NOISE * stands_for))[:, 1:]
         goals = goals | {"damping": CONFIDENT}
         peaks = self._finish(rough.x[:, 1:], is_new, goals)
@@ -159,7 +170,8 @@ class Search:
         promise = np.nan_to_num(trials.local.value + foreseen, nan=-np.inf)
         # Even a spike may promise much, so only a known peak sets the bar.
         wanted = wanted & (promise > goals["record"] - _SKETCH_NOISE)
-        wanted &= np.argsort(np.argsort(-promise, -1), -1) < _FINISHED
+        leads = np.isfinite(goals["record"]) & (trials.local.value > goals["record"])
+        wanted &= leads | (np.argsort(np.argsort(-promise, -1), -1) < _FINISHED)
         return select(wanted, self._climb(self._objective, trials.x, wanted, goals), trials)
 
     @property
@@ -168,11 +180,11 @@ class Search:
         return dataclasses.replace(self.model, table=Table(None, None, None))
 
     def _sketch(self, index: int, standing: Standing) -> Table:
-        key = index, float(standing.summit)
+        key = index, float(standing.best.peak.local.value)
         if key not in self._sketches:
             model = take(self.model, np.s_[index : index + 1])
             # Until there is a peak, the origin is one line through all the rows.
-            x = np.where(np.isfinite(standing.summit), standing.best.peak.x, 0.0)
+            x = np.where(np.isfinite(key[1]), standing.best.peak.x, 0.0)
             self._sketches[key] = sketch.about(model, x[None])
         return self._sketches[key]
 

@@ -32,8 +32,9 @@ _EVEN, _CROSSED, _LOW, _HIGH, _PIECEWISE = range(5)
 _LOPSIDED = 2.5  # the power that pushes cuts towards an end
 _MOST_ASSIGNMENTS = 120  # of unlike components to the first cuts' runs: all, for five of them
 # What the later starts do, in turn. A cut among them lets the search leave a bad region.
-_CUT, _CLUMP, _WITHIN, _SWAP, _CORE = range(5)
-_TURNS = _CLUMP, _WITHIN, _SWAP, _CLUMP, _CUT, _CORE, _WITHIN, _CLUMP, _CUT
+# The last two kinds move the smallest component: to a clump, and into its own core.
+_CUT, _CLUMP, _WITHIN, _SWAP, _SPARE, _CORE = range(6)
+_TURNS = _CLUMP, _WITHIN, _SWAP, _SPARE, _CUT, _CORE, _WITHIN, _SPARE, _CUT
 
 
 class Choices(NamedTuple):
@@ -63,6 +64,11 @@ def first_round(layout: Layout) -> int:
     return 1 if layout.n_weights == 1 else _first_cuts(layout) * len(_assignments(layout))
 
 
+def moves_smallest(layout: Layout, number: Array) -> Array:
+    """Whether a start takes the smallest component to a clump."""
+    return _turn(layout, number) == _SPARE
+
+
 def make_starts(
     data: tuple[Model, Charts, Points, Params],
     number: Array,
@@ -73,10 +79,7 @@ def make_starts(
     """Start `number` of each lane, with the user's own values where `given`."""
     model, charts, points, init = data
     layout, xp, design = model.layout, namespace(base), design_in(model.table)
-    first, cycle = first_round(layout), len(_TURNS)
-    turn = xp.where(
-        (number < first) | (layout.k == 1), _CUT, xp.asarray(_TURNS)[(number - first) % cycle]
-    )
+    turn = _turn(layout, number)
     base = select(turn == _CUT, model.chart.origin, model.chart.coefficients(base))
     u = quasi_random(number, seed, len(Choices._fields))
     choices, key = Choices(*u.T[..., None]), key_of(number, seed)
@@ -106,6 +109,11 @@ def make_starts(
         return charts.locate_outer(layout.coefficients(params))
 
     return update(given, with_init, (charts, init, x), x)
+
+
+def _turn(layout: Layout, number: Array) -> Array:
+    xp, later = namespace(number), number - first_round(layout)
+    return xp.where((later < 0) | (layout.k == 1), _CUT, xp.asarray(_TURNS)[later % len(_TURNS)])
 
 
 def _cut(start: _Start) -> Array:
@@ -166,14 +174,14 @@ def _move(start: _Start, turn: Array) -> Array:
     joint, places = join(parts, -1), np.arange(layout.n_weights)
     each, shares = log_sum_and_shares(joint)
     which = xp.asarray(movers)[xp.floor(len(movers) * choices.component).astype(int)]
-    # A few stray rows may be holding a small component open.
     sizes = dot(shares, start.cloud.weights[:, None] > 0)[:, movers]
-    which = select(turn == _CORE, xp.asarray(movers)[sizes.argmin(-1)][:, None], which)
+    which = select(turn >= _SPARE, xp.asarray(movers)[sizes.argmin(-1)][:, None], which)
     other = (which + 1 + xp.floor((layout.k - 1) * choices.parent)) % layout.k
     moved, parent = ((places == j)[..., None] for j in (which, other))
     below_all = 2 * xp.minimum(joint.min(1), -1e3)[:, None]
     rest, others = log_sum_and_shares(xp.where(moved, below_all, joint))
-    taken = update(turn == _CLUMP, lambda a: _clump(*a), (start.cloud, choices, each), 0 * each)
+    is_clump, each = (turn == _CLUMP) | (turn == _SPARE), select(turn == _SPARE, rest, each)
+    taken = update(is_clump, lambda a: _clump(*a), (start.cloud, choices, each), 0 * each)
     jobs = start.cloud, rest, (shares * moved).sum(1)
     taken = update(turn == _CORE, lambda a: _core(*a), jobs, taken)
     inside = (others * parent).sum(1)
@@ -214,7 +222,7 @@ def _clump(cloud: Cloud, choices: Choices, each: Array) -> Array:
 
 
 def _core(cloud: Cloud, rest: Array, own: Array) -> Array:
-    """A narrow line among a component's `own` rows, where the `rest` describe the others."""
+    """A narrow line among a component's `own` rows, which a few strays may be holding open."""
     chances = (own + 1e-30) * (cloud.weights > 0)
     return 0.99 * lines.missed_line(cloud, rest, chances, 0 * own[:, :1])
 

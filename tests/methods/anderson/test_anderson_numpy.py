@@ -10,7 +10,7 @@ import pytest
 from anderson_reference import three_classes
 from numpy.testing import assert_allclose
 
-from jaxmix import anderson, datasets
+from jaxmix import FitWarning, anderson, datasets
 from jaxmix._engine.newton import by_autodiff
 from jaxmix._methods.anderson import likelihood, loops
 from jaxmix._methods.anderson.algebra import log_softmax
@@ -32,12 +32,12 @@ def compilations():
 labels = np.arange(200) % 4 - 1
 classes = np.where(labels < 0, np.arange(200) % 3, labels)
 x = np.random.default_rng(0).normal(2 * np.eye(3, 2)[classes])
-for data in (jm.datasets.anderson_example(), (x, labels)):
-    fit = jm.anderson.fit(*data)
+for data in (datasets.anderson_example(), (x, labels)):
+    fit = anderson.fit(*data)
     fit.summary(), fit.confint(), fit.confint(method="profile"), fit.test_proportions()
-    fit.predict_proba(data[0]), jm.anderson.profile_loglik(fit.params, *data)
-    jm.anderson.moments(*data).confint()
-    jm.anderson.fit(*data, penalty="cv", quadratic="rank_one")
+    fit.predict_proba(data[0]), anderson.profile_loglik(fit.params, *data)
+    anderson.moments(*data).confint()
+    anderson.fit(*data, penalty="cv", quadratic="rank_one")
     assert compilations() == 0, compilations()
 jax.jit(lambda x: x + 1)(1.0)
 assert compilations() == 1
@@ -124,8 +124,8 @@ def test_a_batch_of_only_bad_sets_still_reports():
 
 
 def test_sets_without_labels_do_not_outvote_one_that_has_them():
-    x, labels = jm.datasets.anderson_example()
+    x, labels = datasets.anderson_example()
     named = np.array(["a", "b", None], dtype=object)[labels]
-    with pytest.warns(jm.FitWarning, match="no row is labelled"):
-        fits = jm.anderson.fit_many([(x, [None] * len(x))] * 2 + [(x, named)], n_classes=2)
-    assert fits.loglik[2] == pytest.approx(jm.anderson.fit(x, labels).loglik)
+    with pytest.warns(FitWarning, match="no row is labelled"):
+        fits = anderson.fit_many([(x, [None] * len(x))] * 2 + [(x, named)], n_classes=2)
+    assert fits.loglik[2] == pytest.approx(anderson.fit(x, labels).loglik)
