@@ -56,6 +56,7 @@ class Standing(NamedTuple):
     vagueness: Array  # the largest standard error of `best`, in chart units
     misfit: Array
     is_smooth: Array  # whether a scan has shown that no clump could take the lead
+    headroom: Array  # the most that any other mixture could gain, where that is known
 
     @classmethod
     def before_any(cls, x: Array, n_components: int, has_curvature: bool = True) -> "Standing":
@@ -67,7 +68,9 @@ class Standing(NamedTuple):
         gain = xp.zeros((sets, n_components), x.dtype)
         blank = Found(Peak(x, nowhere, zero, no), Evidence(gain, zero, ~no, no))
         rivals = xp.zeros((sets, RIVALS, size), x.dtype), xp.full((sets, RIVALS), -np.inf, x.dtype)
-        return cls(blank, blank, *rivals, none, none, none, x, zero + np.inf, zero, no)
+        return cls(
+            blank, blank, *rivals, none, none, none, x, zero + np.inf, zero, no, zero + np.inf
+        )
 
     @property
     def record(self) -> Array:
@@ -173,6 +176,9 @@ def starts_wanted(standing: Standing, n_components: int, n_rows: int) -> Array:
     patience = xp.where(standing.is_sound & sharp & ~(standing.margin < CLOSE), patience, thorough)
     wrong = ~(standing.misfit < WRONG_MODEL) & (extra > 0)
     patience = xp.where(wrong, xp.maximum(patience, _FOR_WRONG_MODEL), patience)
+    # The bound is taken on a grid, so it shortens the search and does not end it.
+    is_top = standing.is_sound & (standing.headroom < _DISTINCT)
+    patience = xp.where(is_top, xp.minimum(patience, brief), patience)
     # Half the moves would have gone to clumps.
     patience = xp.where(standing.is_smooth, (patience + FIRST_CUTS) // 2, patience)
     most = int(np.ceil(_MOST_STARTS * min(1, (6 / n_components) ** 2)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmix._methods.mixture import ranking, schedule
 from jaxmix._methods.mixture.degeneracy import could_be_one
+from jaxmix._methods.mixture.headroom import is_bounded
 from jaxmix._methods.mixture.ranking import Standing
 from jaxmix._methods.mixture.rounds import Round
 from jaxmix._methods.mixture.schedule import Options
@@ -36,9 +37,14 @@ class Search(NamedTuple):
         this = Round(self.tables, self.options, before, sets[:, None] + 0 * made, made)
         starts = this.propose()
         after, is_new = schedule.judge(before, made, starts, this.climb(starts), this.weigh)
+        is_new &= (self.options.n_init == 0) & ~self.options.is_settled(after)
+        if is_bounded(self.tables.model):
+            jobs = sets, after.best.peak.x
+            return after._replace(
+                headroom=update(is_new, self.tables.headroom, jobs, after.headroom)
+            )
         if len(self.tables.model.chart.family.constraints) == 1:  # no component can nest
             return after
-        is_new &= (self.options.n_init == 0) & ~self.options.is_settled(after)
         misfit = update(is_new, self._misfit, (sets, after.best.peak.x), after.misfit)
         after = after._replace(misfit=misfit, is_smooth=after.is_smooth & ~is_new)
         if not self._may_be_smooth:

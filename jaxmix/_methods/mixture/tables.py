@@ -13,6 +13,7 @@ from jaxmix._engine.lanes import side_by_side
 from jaxmix._engine.newton import Peak, begin
 from jaxmix._engine.route import Route
 from jaxmix._methods.mixture import degeneracy
+from jaxmix._methods.mixture.headroom import TRIALS, headroom
 from jaxmix._methods.mixture.likelihood import Model
 from jaxmix._methods.mixture.misfit import largest_clump, misfit
 from jaxmix._methods.mixture.points import Points, Seen, points_of, seen_in
@@ -67,10 +68,14 @@ class Tables:
             thin.objective = dataclasses.replace(self.model, table=table).objective(self.route)
         return thin
 
+    @property
+    def _reading_route(self) -> Route:
+        """For work that reads the rows once, which a CPU leaves to NumPy."""
+        return self.route if self.route.is_wide else Route()
+
     def each(self, function: Callable[..., Result], sets: object, *jobs: object) -> Result:
-        """`side_by_side` for work that reads the rows once, which a CPU leaves to NumPy."""
-        route = self.route if self.route.is_wide else Route()
-        return side_by_side(function, sets, jobs, route, self.model.evaluations)
+        """`side_by_side` for work that reads the rows once."""
+        return side_by_side(function, sets, jobs, self._reading_route, self.model.evaluations)
 
     def each_wanted(
         self,
@@ -100,8 +105,13 @@ class Tables:
         data = self.model.chart, seen_in(self.model.table, self.points)
         return self.each(misfit, data, sets, x)
 
+    def headroom(self, jobs: tuple[Array, Array]) -> Array:
+        """That of some data sets, each at its point x."""
+        work = TRIALS * self.model.table.width**2
+        return side_by_side(headroom, self.model, jobs, self._reading_route, work)
+
     def largest_clump(self, sets: Array, x: Array) -> Array:
-        """The same for the largest clump that the mixture misses."""
+        """The largest clump that the mixture misses, in each of some data sets."""
         data = self.model.chart, Seen(self.points.x, self.points.weights, None, self.points.sd)
         return self.each(largest_clump, data, sets, x)
 

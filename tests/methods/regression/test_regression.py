@@ -337,3 +337,17 @@ def test_a_mass_at_zero_is_its_own_hazard_and_lies_outside_a_window_from_zero():
     assert jm.fit(jm.Exponential(), x, 1, zero_inflated=True).hazard(0) == pytest.approx(0.4)
     with pytest.raises(ValueError, match="outside the truncation window"):
         jm.fit(jm.Exponential(), jm.Sample(x, truncation=(0, None)), 1, zero_inflated=True)
+
+
+def test_a_small_line_in_a_long_table_is_found_and_kept():
+    rng = np.random.default_rng(3)
+    counts, sd = np.array([5000, 4000, 9]), np.array([1.0, 1.0, 0.1])
+    source, x = np.repeat(np.arange(3), counts), rng.normal(size=counts.sum())
+    means = np.array([[0.0], [14], [7]]) + np.array([[1], [-1], [2]]) * x
+    y = means[source, np.arange(x.size)] + sd[source] * rng.normal(size=x.size)
+    truth = np.log(counts / x.size @ stats.norm.pdf(y, means, sd[:, None])).sum()
+    data, options = jm.Sample(y, covariates={"x": x}), {"predictors": {"mean": ["x"]}}
+    fit = jm.fit(jm.Normal(), data, 3, **options)
+    assert fit.loglik > truth
+    again = jm.fit(jm.Normal(), data, 3, init=fit, n_init=1, **options)
+    assert again.loglik == pytest.approx(fit.loglik, abs=1e-6)
