@@ -10,8 +10,8 @@ from jaxmix._methods.mixture.likelihood import Model
 from jaxmix._methods.mixture.rough import matching
 from jaxmix._model.arrays import Array, dot, namespace
 from jaxmix._model.distribution import log_terms, mix
-from jaxmix._model.families.base import spread_of
-from jaxmix._model.families.series import Series
+from jaxmix._model.families.base import defines, spread_of
+from jaxmix._model.families.series import Series, ZeroTruncated
 from jaxmix._model.kernels import family_terms
 
 TRIALS = 8  # components that are tried between each count and the next
@@ -24,7 +24,9 @@ def is_bounded(model: Model) -> bool:
     family, space, (rows, ranges, windows) = model.chart.family, model.chart.space, model.table
     if rows is None or not (ranges is windows is rows.labels is model.penalty is None):
         return False
-    is_simple = isinstance(family, Series) and len(family.constraints) == 1
+    whole = family.family if isinstance(family, ZeroTruncated) else family
+    is_simple = isinstance(whole, Series) and len(family.constraints) == 1
+    is_simple &= defines(family, "start")  # which gives the component of each mean
     has_point_mass = space["weight"].shape != space[spread_of(family)].shape
     return is_simple and not has_point_mass and model.table.width <= _MOST_COUNTS
 

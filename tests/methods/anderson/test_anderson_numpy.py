@@ -32,12 +32,12 @@ def compilations():
 labels = np.arange(200) % 4 - 1
 classes = np.where(labels < 0, np.arange(200) % 3, labels)
 x = np.random.default_rng(0).normal(2 * np.eye(3, 2)[classes])
-for data in (datasets.anderson_example(), (x, labels)):
-    fit = anderson.fit(*data)
+for data in (jm.datasets.anderson_example(), (x, labels)):
+    fit = jm.anderson.fit(*data)
     fit.summary(), fit.confint(), fit.confint(method="profile"), fit.test_proportions()
-    fit.predict_proba(data[0]), anderson.profile_loglik(fit.params, *data)
-    anderson.moments(*data).confint()
-    anderson.fit(*data, penalty="cv", quadratic="rank_one")
+    fit.predict_proba(data[0]), jm.anderson.profile_loglik(fit.params, *data)
+    jm.anderson.moments(*data).confint()
+    jm.anderson.fit(*data, penalty="cv", quadratic="rank_one")
     assert compilations() == 0, compilations()
 jax.jit(lambda x: x + 1)(1.0)
 assert compilations() == 1
