@@ -125,6 +125,7 @@ def interrupts():
 
 if __name__ == "__main__":
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     for workload in (analyses, cold, loop, interrupts):
         if workload.__name__ in sys.argv[1:] or not sys.argv[1:]:
             workload()
