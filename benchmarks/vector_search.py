@@ -1,10 +1,10 @@
 """Whether multivariate fits find the best peak, keep small groups, and have honest intervals.
 
 "hard" sets the default fit against a much longer search, and against ascents from the truth and
-from scikit-learn's k-means and random starts. "planted" and "coverage" judge by the model that
-made the data, through SciPy.
+from scikit-learn's k-means and random starts. "wrong" does so with too few components, of any type
+of covariance. "planted" and "coverage" judge by the model that made the data, through SciPy.
 
-Usage: python benchmarks/vector_search.py [--cases 10] [--seed 0] [hard] [planted] [coverage]
+Usage: python benchmarks/vector_search.py [--cases 10] [--seed 0] [PART ...]
 """
 
 import argparse
@@ -125,6 +125,30 @@ def coverage(cases, rng):
         print(f"OK, one normal fitted as two, d = {d}, n = {n}: {fits.stderr_valid.mean():.1%}")
 
 
+def wrong(cases, rng):
+    from sklearn.mixture import GaussianMixture
+
+    hits = collections.defaultdict(list)
+    kinds = "full", "tied", "diag", "spherical"
+    for kind, k, more, _ in itertools.product(kinds, (2, 3, 4), (1, 2), range(cases)):
+        weight, widths = rng.dirichlet(np.full(k + more, 4)), rng.uniform(0.5, 1.3, k + more)
+        d, gap, slant = rng.choice([2, 4, 6]), rng.uniform(3, 6), rng.choice([1, 5])
+        truth = model(weight, d, gap, rng, widths, slant)
+        x = draw(truth, rng.multinomial(rng.choice([300, 600]), weight), rng)
+        peer = GaussianMixture(k, covariance_type=kind, tol=1e-8, max_iter=500, random_state=0)
+        theirs = len(x) * peer.fit(x).lower_bound_
+        family = jm.MultivariateNormal(kind)
+        ours, long = jm.fit(family, x, k), jm.fit(family, x, k, n_init=LONG_SEARCH, seed=1)
+        least = max(theirs, ours.loglik, long.loglik) - 0.01
+        if ours.loglik < least:
+            print(f"missed: {kind}, k = {k}: {ours.loglik - least:+.2f}, {ours.status.name}")
+        for key in (kind, "all"):
+            hits[key].append((ours.loglik > least, theirs > least))
+    print("| Covariance | Count | Reached | scikit-learn reached |")
+    for key, rows in sorted(hits.items()):
+        print(f"| {key} | {len(rows)} | " + " | ".join(map(str, np.sum(rows, 0))) + " |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=10, help="scales the number of data sets")
@@ -132,7 +156,7 @@ def main():
     parser.add_argument("parts", nargs="*")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    for number, part in enumerate((hard, planted, coverage)):
+    for number, part in enumerate((hard, planted, coverage, wrong)):
         if part.__name__ in args.parts or not args.parts:
             part(args.cases, np.random.default_rng([args.seed, number]))
 

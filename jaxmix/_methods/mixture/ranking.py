@@ -55,7 +55,7 @@ class Standing(NamedTuple):
     last_start: Array
     vagueness: Array  # the largest standard error of `best`, in chart units
     misfit: Array
-    is_smooth: Array  # whether a scan has shown that no clump could take the lead
+    is_smooth: Array  # whether chance clumps are unlikely to take the lead
     headroom: Array  # the most that any other mixture could gain, where that is known
 
     @classmethod

@@ -15,15 +15,17 @@ from jaxmix._methods.mixture.schedule import Options
 from jaxmix._methods.mixture.tables import in_a_list, in_a_table, update_round
 from jaxmix._methods.vectors import em, shares, sketch
 from jaxmix._methods.vectors.em import Ascent, Model
+from jaxmix._methods.vectors.misfit import WRONG_MODEL, overlap_and_misfit
 from jaxmix._methods.vectors.starts import FIRST_ROUND, make_starts
 from jaxmix._model.arrays import Array, join, namespace, put, select, take, update
 from jaxmix._model.numerics import epsilon
 
 # How many starts must pass without a gain, for e components beyond the first;
 # benchmarks/vector_search.py measures what they miss.
-_BRIEF, _THOROUGH = (4, 5), (12, 12)  # a base, with a factor of e; and with a factor of e²
+_BRIEF, _THOROUGH = (4, 5), (24, 12)  # a base, with a factor of e; and with a factor of e²
+_FOR_WRONG_MODEL = 64  # at most; a model that does not describe the data has many compromises
 _FEW_ROWS = 288  # on so few, starts cost little, and chance makes more peaks
-# By `shares.overlap`: components that are distinct, and those that may be parts of one cluster.
+# Overlaps of components that are distinct, and those that may be parts of one cluster.
 _DISTINCT, _BLURRED = 0.12, 0.2
 _MOST_STARTS = 600  # fewer beyond six components, where each start is costly
 
@@ -53,6 +55,7 @@ class Search:
     def run(self) -> Standing:
         """For each data set, the best peak that is not a spike."""
         blank = Standing.before_any(_flat(self.origin), self.model.layout.k, has_curvature=False)
+        blank = blank._replace(is_smooth=(self.model.table.weights > 0).sum((1, 2)) > _FEW_ROWS)
         return schedule.run(self, blank, FIRST_ROUND if self.model.layout.k > 1 else 1)
 
     def starts_wanted(self, standing: Standing) -> Array:
@@ -61,17 +64,18 @@ class Search:
             return 1 + 0 * standing.n_starts
         # Where chance gains more, so do the peaks that owe something to it.
         close = CLOSE + shares.chance_of_shape(self.model.layout) / 2
-        overlap, size = standing.vagueness, self.model.table.size
+        overlap, is_wrong = standing.vagueness, standing.misfit > WRONG_MODEL
         is_clear = standing.is_sound & ~(margin(standing) < close) & (overlap < _BLURRED)
         is_clear &= standing.n_best > 1
         brief = _BRIEF[0] + _BRIEF[1] * (k - 1)
-        patience = xp.where(is_clear, brief, _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2)
-        patience *= 1 + (size <= _FEW_ROWS)
+        thorough = _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2
+        patience = xp.where(is_wrong, max(brief, min(thorough, _FOR_WRONG_MODEL)), brief)
+        patience = xp.where(is_clear, patience, thorough) * (1 + ~standing.is_smooth)
         most = max(int(np.ceil(_MOST_STARTS * min(1, (6 / k) ** 2))), 2 * brief)
         is_plain = is_clear & (overlap < _DISTINCT) & (standing.n_best == standing.n_starts)
         is_plain &= xp.isinf(standing.best.evidence.gain).all(-1)  # so no component is small
         count = xp.minimum(standing.last_gain + patience, most)
-        return xp.where(is_plain & (size > _FEW_ROWS), FIRST_ROUND, count)
+        return xp.where(is_plain & standing.is_smooth & ~is_wrong, FIRST_ROUND, count)
 
     def round(self, before: Standing, sets: Array, made: Array) -> Standing:
         owner = sets[:, None] + 0 * made
@@ -94,9 +98,10 @@ class Search:
             before, made, _flat(starts), peaks, weigh, ends.has_collapsed
         )
         jobs = sets, after.best.peak.x.reshape(-1, *self.origin.shape[1:])
-        overlap = functools.partial(self.model.each, shares.overlap, route=Route())
+        measure = functools.partial(self.model.each, overlap_and_misfit, route=Route())
         is_new &= (self.options.n_init != 1) & ~after.best.evidence.spike
-        return after._replace(vagueness=update(is_new, overlap, jobs, after.vagueness))
+        overlap, misfit = update(is_new, measure, jobs, (after.vagueness, after.misfit))
+        return after._replace(vagueness=overlap, misfit=misfit)
 
     def _propose(
         self, model: Model, standing: Standing, sets: Array, owner: Array, made: Array

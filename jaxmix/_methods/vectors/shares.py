@@ -101,15 +101,3 @@ def _log_width_ratios(weight: Array, covariance: Array) -> Array:
     whitener = inverse_root((others @ covariance.reshape(lanes, k, -1)).reshape(lanes, k, d, d))
     ratios = xp.linalg.eigvalsh(xp.nan_to_num(whitener @ covariance @ whitener.mT))
     return 0.5 * xp.log(xp.maximum(ratios, 1e-30))
-
-
-def overlap(model: Model, point: Array) -> Array:
-    """The most that any component's rows are shared, on average, with the other components."""
-
-    def sums(part: Table) -> tuple[Array, Array]:
-        shares = posterior_at(model.layout, point, part)[1]
-        counts = shares * part.weights[:, :, None]
-        return dot(counts, shares).sum(1), counts.sum((1, 3))
-
-    own, count = summed(sums, model.table, point, model.layout.d)
-    return (1 - own / (count + 1e-30)).max(-1)

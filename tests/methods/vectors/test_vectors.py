@@ -1,6 +1,9 @@
 """Mixtures of multivariate normals: estimates, errors and verdicts."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 from vector_reference import FULL, clusters, directions, each_loglik, flat, log_joint
@@ -198,3 +201,30 @@ def test_a_column_that_one_group_lacks_is_flagged():
 def test_a_code_for_missing_values_is_not_called_collinear():
     with pytest.raises(ValueError, match="one value of column 1 dwarfs the rest"):
         jm.fit(FULL, np.vstack([X, np.full(3, 99999999)]), 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_agreeing_starts_do_not_end_the_search_of_a_wrong_model(seed):
+    from sklearn.mixture import GaussianMixture
+
+    x = pd.read_csv(Path(__file__).parents[3] / "examples/data/penguins.csv")
+    x = x.filter(regex="_mm|_g").dropna().to_numpy()  # correlated within each species
+    peer = GaussianMixture(3, covariance_type="diag", tol=1e-8, n_init=20, random_state=0)
+    best = len(x) * peer.set_params(init_params="random_from_data").fit(x / x.std(0)).lower_bound_
+    fit = jm.fit(jm.MultivariateNormal("diag"), x, 3, seed=seed)
+    assert fit.loglik + len(x) * np.log(x.std(0)).sum() > best - 0.01
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.2])
+def test_a_true_model_of_plain_groups_takes_few_starts(missing):
+    sets = [clusters(400, gap=10.0, seed=seed, missing=missing)[0] for seed in range(12)]
+    fits = [jm.fit(FULL, jm.Sample.vectors(x, incomplete=True), 2) for x in sets]
+    assert np.mean([fit.n_starts < 12 for fit in fits]) > 0.7
+
+
+@quiet
+def test_few_rows_are_searched_as_long_when_some_have_gaps():
+    x = np.random.default_rng(0).normal(size=(200, 4))
+    whole = jm.fit(FULL, x, 2)
+    x[np.arange(3), np.arange(3)] = np.nan  # each pattern is padded to a strip of its own
+    assert min(whole.n_starts, jm.fit(FULL, jm.Sample.vectors(x, incomplete=True), 2).n_starts) > 70
