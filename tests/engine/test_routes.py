@@ -78,7 +78,8 @@ def hard_sets(count, n):
 
 
 @pytest.mark.parametrize("k, n", [(2, 300), (3, 100)])
-def test_compiled_and_numpy_searches_agree_on_hard_data(k, n):
+def test_compiled_and_numpy_searches_agree_on_hard_data(k, n, monkeypatch):
+    monkeypatch.setattr(route, "WORTH_COMPILING", np.inf)
     data = hard_sets(12, n)
     data[0] = 1e9 + np.append(data[0, :-10], 1e7 + data[0, -10:])
     plain = jm.fit_many(jm.Normal(), data, k)
@@ -86,6 +87,19 @@ def test_compiled_and_numpy_searches_agree_on_hard_data(k, n):
     np.testing.assert_allclose(compiled.loglik, plain.loglik, rtol=0, atol=1e-6)
     np.testing.assert_array_equal(compiled.status, plain.status)
     np.testing.assert_allclose(compiled.stderr["sd"], plain.stderr["sd"], rtol=1e-4)
+
+
+def test_a_small_batch_compiles_once_its_searches_prove_long(monkeypatch):
+    rng, poisson = np.random.default_rng(0), jm.Poisson()
+    counts = rng.poisson(rng.choice([0, 3, 14], (6, 200)))
+    plain = jm.fit_many(poisson, counts, 3)
+    monkeypatch.setattr(route, "WORTH_COMPILING", 2e5)  # more than the first starts take
+    with compilations() as names:
+        jm.fit_many(poisson, counts, 3, n_init=3)
+        assert not names
+        moved = jm.fit_many(poisson, counts, 3)
+    assert any("refilling" in name for name in names)
+    np.testing.assert_allclose(moved.loglik, plain.loglik, rtol=0, atol=1e-6)
 
 
 def test_a_long_sample_by_either_route(monkeypatch):

@@ -21,7 +21,7 @@ from jaxmix._methods.mixture.points import Points, points_of
 from jaxmix._methods.mixture.ranking import RIVALS
 from jaxmix._methods.mixture.rough import whole_fit
 from jaxmix._methods.mixture.schedule import Options
-from jaxmix._methods.mixture.search import Search
+from jaxmix._methods.mixture.search import PASSES, Search
 from jaxmix._methods.mixture.starts import FIRST_CUTS
 from jaxmix._methods.mixture.surface import MixtureSurface
 from jaxmix._methods.mixture.tables import Tables
@@ -32,8 +32,8 @@ from jaxmix._model.families.base import Family, spread_of
 from jaxmix._model.sample import Sample
 from jaxmix._model.table import Table, trace_table
 
-# Passes that an ascent takes, from a rough start and from a fit; and that a profile takes.
-_PASSES, _PASSES_FROM_FIT, _PASSES_OF_PROFILE = 10, 5, 200
+# Passes that an ascent takes from a fit, and that a profile takes.
+_PASSES_FROM_FIT, _PASSES_OF_PROFILE = 5, 200
 
 
 @jax.tree_util.register_dataclass
@@ -92,14 +92,14 @@ class Mixture(UnorderedEstimator[Inputs], Profiled[Sample, Inputs]):
     def solve_many(self, inputs: Inputs, demand: Demand) -> Estimate:
         options, starts = self._options, int(self.n_init)
         is_refit = options.has_init and starts < 2
-        passes = _PASSES_FROM_FIT if is_refit else _PASSES * (starts or FIRST_CUTS)
+        passes = _PASSES_FROM_FIT if is_refit else PASSES * (starts or FIRST_CUTS)
         route = demand.route(passes * inputs.sketch.width * self.space["weight"].shape[0])
         tables = self.tables(inputs.sketch, inputs.reach, route)
-        standing = Search(tables, options).run()
+        standing = Search(tables, options, demand).run()
         model, peak = tables.model, standing.best.peak
         if inputs.whole is not None:
             model = dataclasses.replace(model, table=inputs.whole)
-            objective = model.objective_in_blocks(demand.route(_PASSES * model.evaluations))
+            objective = model.objective_in_blocks(demand.route(PASSES * model.evaluations))
             peak = climb(objective, begin(peak.x, CONFIDENT, owner=np.arange(len(peak.x))), Route())
         return conclude(tables, standing, model, peak, inputs.valid, self.ordered)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmix._engine.route import Demand
 from jaxmix._methods.mixture import ranking, schedule
 from jaxmix._methods.mixture.degeneracy import could_be_one
 from jaxmix._methods.mixture.headroom import is_bounded
@@ -15,6 +16,8 @@ from jaxmix._methods.mixture.tables import Tables
 from jaxmix._model.arrays import Array, update
 
 _MOST_ON_THIN_ROWS = 4096  # observations; with many more, thinning itself would look like misfit
+PASSES = 10  # that an ascent takes from a rough start
+_NEWTON_STEP = 300  # evaluations that NumPy makes in the time of one step's algebra
 
 
 class Search(NamedTuple):
@@ -22,6 +25,7 @@ class Search(NamedTuple):
 
     tables: Tables
     options: Options
+    demand: Demand = Demand()
 
     def run(self) -> Standing:
         """For each data set, the best peak that is not a spike."""
@@ -34,6 +38,8 @@ class Search(NamedTuple):
         return ranking.starts_wanted(standing, *sizes)
 
     def round(self, before: Standing, sets: Array, made: Array) -> Standing:
+        if self.demand.sets > 1 and self.tables.route.device is None and before.n_starts.any():
+            self._reconsider_route(before)
         this = Round(self.tables, self.options, before, sets[:, None] + 0 * made, made)
         starts = this.propose()
         after, is_new = schedule.judge(before, made, starts, this.climb(starts), this.weigh)
@@ -53,6 +59,12 @@ class Search(NamedTuple):
         return after._replace(
             is_smooth=update(is_new, self._is_smooth, (sets, after), after.is_smooth)
         )
+
+    def _reconsider_route(self, standing: Standing) -> None:
+        """A small batch is worth compiling after all if its searches prove long."""
+        left = int((schedule.wanted(self, standing) - standing.n_starts).sum())
+        work = left * PASSES * (self.tables.model.evaluations + _NEWTON_STEP)
+        self.tables.move_to(self.demand.route(work / len(self.tables.points.x)))
 
     @property
     def _may_be_smooth(self) -> bool:

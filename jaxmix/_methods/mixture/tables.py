@@ -68,6 +68,13 @@ class Tables:
             thin.objective = dataclasses.replace(self.model, table=table).objective(self.route)
         return thin
 
+    def move_to(self, route: Route) -> None:
+        """Do later work by `route`."""
+        if route != self.route:
+            self.route = route
+            for made_for_route in ("objective", "thin"):
+                vars(self).pop(made_for_route, None)
+
     @property
     def _reading_route(self) -> Route:
         """For work that reads the rows once, which a CPU leaves to NumPy."""
