@@ -130,15 +130,15 @@ def wrong(cases, rng):
 
     hits = collections.defaultdict(list)
     kinds = "full", "tied", "diag", "spherical"
-    for kind, k, more, _ in itertools.product(kinds, (2, 3, 4), (1, 2), range(cases)):
+    for kind, k, more, _ in itertools.product(kinds, (2, 3, 4), (1, 2, 4), range(cases)):
         weight, widths = rng.dirichlet(np.full(k + more, 4)), rng.uniform(0.5, 1.3, k + more)
-        d, gap, slant = rng.choice([2, 4, 6]), rng.uniform(3, 6), rng.choice([1, 5])
+        d, gap, slant = rng.choice([2, 4, 6]), rng.uniform(3, 9), rng.choice([1, 5])
         truth = model(weight, d, gap, rng, widths, slant)
         x = draw(truth, rng.multinomial(rng.choice([300, 600]), weight), rng)
         peer = GaussianMixture(k, covariance_type=kind, tol=1e-8, max_iter=500, random_state=0)
         theirs = len(x) * peer.fit(x).lower_bound_
         family = jm.MultivariateNormal(kind)
-        ours, long = jm.fit(family, x, k), jm.fit(family, x, k, n_init=LONG_SEARCH, seed=1)
+        ours, long = jm.fit(family, x, k), jm.fit(family, x, k, n_init=3 * LONG_SEARCH, seed=1)
         least = max(theirs, ours.loglik, long.loglik) - 0.01
         if ours.loglik < least:
             print(f"missed: {kind}, k = {k}: {ours.loglik - least:+.2f}, {ours.status.name}")

@@ -78,7 +78,8 @@ def run_many(
         datasets = Stacked(jax.tree.map(in_numpy, datasets.tree))
     if devices is not None and executor is not None:
         raise ValueError("give devices= or executor=, not both; each worker uses its own devices")
-    if devices is not None and not (isinstance(devices, Sequence) and devices):
+    is_list = isinstance(devices, Sequence) and devices
+    if devices is not None and not (is_list and all(isinstance(d, jax.Device) for d in devices)):
         raise ValueError(f"devices must be a list such as jax.devices(), not {devices!r}")
     total = len(datasets) if isinstance(datasets, Sized) else total
     places = _places(devices)

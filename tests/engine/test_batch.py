@@ -166,3 +166,9 @@ def test_a_batch_keeps_its_own_copy_of_the_data():
     fits = jm.fit_many(NORMAL, datasets, 2)
     datasets[0] *= 10
     assert fits[0].goodness_of_fit().pvalue > 0.001
+
+
+@pytest.mark.parametrize("devices", ["cpu", ["cpu"], []])
+def test_devices_must_be_a_list_of_devices(devices):
+    with pytest.raises(ValueError, match=r"a list such as jax\.devices"):
+        jm.fit_many(NORMAL, [draw(0)], 2, devices=devices)

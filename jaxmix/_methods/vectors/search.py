@@ -23,7 +23,8 @@ from jaxmix._model.numerics import epsilon
 # How many starts must pass without a gain, for e components beyond the first;
 # benchmarks/vector_search.py measures what they miss.
 _BRIEF, _THOROUGH = (4, 5), (24, 12)  # a base, with a factor of e; and with a factor of e²
-_FOR_WRONG_MODEL = 64  # at most; a model that does not describe the data has many compromises
+# A model that does not describe the data has many compromises: for each component, and at most.
+_FOR_WRONG_MODEL, _MOST_FOR_WRONG = 48, 192
 _FEW_ROWS = 288  # on so few, starts cost little, and chance makes more peaks
 # Overlaps of components that are distinct, and those that may be parts of one cluster.
 _DISTINCT, _BLURRED = 0.12, 0.2
@@ -69,8 +70,8 @@ class Search:
         is_clear &= standing.n_best > 1
         brief = _BRIEF[0] + _BRIEF[1] * (k - 1)
         thorough = _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2
-        patience = xp.where(is_wrong, max(brief, min(thorough, _FOR_WRONG_MODEL)), brief)
-        patience = xp.where(is_clear, patience, thorough) * (1 + ~standing.is_smooth)
+        patience = xp.where(is_clear, brief, thorough) * (1 + ~standing.is_smooth)
+        patience = xp.maximum(patience, is_wrong * min(_FOR_WRONG_MODEL * k, _MOST_FOR_WRONG))
         most = max(int(np.ceil(_MOST_STARTS * min(1, (6 / k) ** 2))), 2 * brief)
         is_plain = is_clear & (overlap < _DISTINCT) & (standing.n_best == standing.n_starts)
         is_plain &= xp.isinf(standing.best.evidence.gain).all(-1)  # so no component is small
@@ -110,9 +111,12 @@ class Search:
         options, index = self.options, standing.n_starts[:, None] + np.arange(made.shape[1])
         base = schedule.bases(standing, index).reshape(*made.shape, *self.origin.shape[1:])
         init = select(index == 0, self.init[sets], np.nan + base)
-        jobs = owner, index - (options.has_init & (index > 0)), init, options.seed + 0 * index, base
+        jobs = owner, index - (options.has_init & (index > 0)), init, options.seed + 0 * index
+        is_wrong = (standing.misfit > WRONG_MODEL)[:, None] & made
         route = self.route if self.route.is_wide else Route()  # a CPU would gain little
-        return update_round(made, lambda jobs: model.each(make_starts, jobs, route), jobs, base)
+        return update_round(
+            made, lambda jobs: model.each(make_starts, jobs, route), (*jobs, base, is_wrong), base
+        )
 
     def _ascend(self, model: Model, ascents: Ascent) -> Ascent:
         return in_a_table(em.ascend(model, in_a_list(ascents), self.route), ascents.done.shape)

@@ -2,8 +2,8 @@
 
 A start is a share of every row for every component. *Fresh* starts are k-means in one of several
 metrics. The others *move* the least useful components of the best fit so far: into half of
-another, onto stray rows or a crowd, or into its own core. Or
-some rows are shaken loose. Arrays have a first axis of lanes.
+another, onto stray rows or a crowd, or into its own core. Or some rows are shaken loose. Where a
+component may hold several clusters, they are also *regrouped*. Arrays have a first axis of lanes.
 """
 
 from typing import NamedTuple
@@ -24,9 +24,10 @@ from jaxmix._model.numerics import epsilon
 _COLUMNS, _WHOLE, _ODD, _WITHIN = range(4)
 _FIRST_METRICS = _COLUMNS, _ODD, _COLUMNS, _WHOLE
 FIRST_ROUND = len(_FIRST_METRICS)
-_FRESH, _SPLIT, _STRAY, _CROWD, _CORE, _SHAKE = range(6)
+_FRESH, _SPLIT, _STRAY, _CROWD, _CORE, _SHAKE, _REGROUP = range(7)
 _TURNS = _SPLIT, _CROWD, _CORE, _SHAKE, _STRAY, _SPLIT, _FRESH, _STRAY
 _LEAST_SIZE = 1e-3  # of the usual variance, so that no cluster starts as a spike
+_PIECES = 3  # for each component, when clusters are regrouped
 _TRIALS, _LLOYD_STEPS = 4, 3  # rows that are tried for each centre, and steps that refine them all
 
 
@@ -42,8 +43,13 @@ class _Start(NamedTuple):
     u: Array  # numbers from 0 to 1, which make one move differ from the next
 
 
-def make_starts(model: Model, number: Array, init: Array, seed: Array, base: Array) -> Array:
-    """Start `number` of each lane, with the entries of `init` that are not NaN."""
+def make_starts(
+    model: Model, number: Array, init: Array, seed: Array, base: Array, is_wrong: Array
+) -> Array:
+    """Start `number` of each lane, with the entries of `init` that are not NaN.
+
+    Where the base `is_wrong` about the rows, two starts in five regroup them.
+    """
     layout, xp, lanes = model.layout, namespace(base), len(base)
     rows, (weight, _, covariance) = model.table.rows, layout.unpack(base)
     x, weights = completed(layout, base, model.table), rows.weights
@@ -56,6 +62,7 @@ def make_starts(model: Model, number: Array, init: Array, seed: Array, base: Arr
 
     is_first, u = number < FIRST_ROUND, quasi_random(number, seed, 5)
     turn = xp.where(is_first, _FRESH, xp.asarray(_TURNS)[(number - FIRST_ROUND) % len(_TURNS)])
+    turn = xp.where(is_wrong & ~is_first & (number % 5 < 2), _REGROUP, turn)
     metric = xp.asarray(_FIRST_METRICS)[number % FIRST_ROUND]
     metric = xp.where(is_first, metric, xp.floor(4 * u[:, 0]).astype(int))
     shares = xp.ones((lanes, layout.k, weights.shape[-1]), base.dtype)
@@ -68,7 +75,7 @@ def make_starts(model: Model, number: Array, init: Array, seed: Array, base: Arr
         start = _Start(
             x, weights, each, own, within, anchors, metric, key_of(number, seed), u[:, 1:]
         )
-        for place, make in enumerate((_fresh, _split, _stray, _crowd, _core, _shake)):
+        for place, make in enumerate((_fresh, _split, _stray, _crowd, _core, _shake, _regroup)):
             shares = update(turn == place, make, start, shares)
     if labels is not None:
         shares = xp.where(rows.labels[:, None] < 0, shares, labels)
@@ -148,6 +155,17 @@ def _shake(start: _Start) -> Array:
     """Up to half the rows are left out. In many columns, a component clings to its own rows."""
     is_kept = uniforms(start.key, 0, start.weights.shape[-1]) > 0.1 + 0.4 * start.u[:, 1:2]
     return start.shares * is_kept[:, None]
+
+
+def _regroup(start: _Start) -> Array:
+    """k-means cuts the rows finely, and some of its pieces are dealt out at random."""
+    xp, k = namespace(start.x), start.shares.shape[1]
+    pieces = _clusters(start, start.weights, np.nan + xp.tile(start.anchors, (1, _PIECES, 1)))
+    counts = (start.shares * start.weights[:, None]) @ pieces.mT
+    luck, places = (uniforms(start.key, _PIECES * k + i, _PIECES * k) for i in range(2))
+    is_dealt = (luck < start.u[:, 1:2] ** 2) | (luck == luck.min(-1, keepdims=True))
+    home = (counts.argmax(1) + is_dealt * xp.floor(1 + (k - 1 + start.u[:, 1:2]) * places)) % k
+    return (home[:, None] == np.arange(k)[:, None]).astype(pieces.dtype) @ pieces
 
 
 def _around(

@@ -228,3 +228,21 @@ def test_few_rows_are_searched_as_long_when_some_have_gaps():
     whole = jm.fit(FULL, x, 2)
     x[np.arange(3), np.arange(3)] = np.nan  # each pattern is padded to a strip of its own
     assert min(whole.n_starts, jm.fit(FULL, jm.Sample.vectors(x, incomplete=True), 2).n_starts) > 70
+
+
+def height_of_split(x, is_first):
+    parts = x[is_first], x[~is_first]
+    params = {"weight": [len(part) / len(x) for part in parts]}
+    params |= {"mean": [p.mean(0) for p in parts], "covariance": [np.cov(p.T) for p in parts]}
+    return each_loglik(params, x).sum()
+
+
+@quiet
+def test_six_clusters_are_nearly_always_shared_between_two_components_in_the_best_way():
+    misses = 0
+    for rng in map(np.random.default_rng, range(110, 128)):
+        centres, source = 6 * rng.normal(size=(6, 3)), rng.integers(6, size=400)
+        x = centres[source] + rng.normal(size=(400, 3))
+        best = max(height_of_split(x, way >> source & 1 > 0) for way in range(1, 32))
+        misses += jm.fit(FULL, x, 2).loglik < best
+    assert misses <= 1  # about one such sample in 150 is missed
