@@ -224,7 +224,9 @@ def _clusters(start: _Start, weights: Array, anchors: Array) -> Array:
     means = join(centres, 1)
     for step in range(_LLOYD_STEPS + 1):
         apart = distances(means)
-        shares = (apart == apart.min(1, keepdims=True)).astype(y.dtype)
+        # XLA may compute `apart` twice and round it differently, so equality can find no centre.
+        is_nearest = apart.argmin(1)[:, None] == np.arange(k)[:, None]
+        shares = (is_nearest | (apart == apart.min(1, keepdims=True))).astype(y.dtype)
         if step < _LLOYD_STEPS:
             counts = shares * weights[:, None]
             found = counts @ y.mT / (counts.sum(-1, keepdims=True) + 1e-30)
