@@ -1,6 +1,9 @@
 """`GaussianMixture`, against scikit-learn's own."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
 pytest.importorskip("sklearn")
@@ -69,3 +72,13 @@ def test_more_columns_than_rows():
     x = np.random.default_rng(0).normal(np.repeat([[0], [5]], 10, 0), size=(20, 50))
     with pytest.warns(jm.FitWarning, match="reg_covar is used"):
         assert GaussianMixture(2).fit_predict(x).tolist() == [0] * 10 + [1] * 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_agreeing_starts_do_not_end_the_search_of_a_wrong_model(seed):
+    x = pd.read_csv(Path(__file__).parents[2] / "examples/data/penguins.csv")
+    x = x.filter(regex="_mm|_g").dropna().to_numpy()  # correlated within each species
+    peer = mixture.GaussianMixture(3, covariance_type="diag", tol=1e-8, n_init=20, random_state=0)
+    best = len(x) * peer.set_params(init_params="random_from_data").fit(x / x.std(0)).lower_bound_
+    fit = jm.fit(jm.MultivariateNormal("diag"), x, 3, seed=seed)
+    assert fit.loglik + len(x) * np.log(x.std(0)).sum() > best - 0.01

@@ -1,9 +1,6 @@
 """Mixtures of multivariate normals: estimates, errors and verdicts."""
 
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import special
 from vector_reference import FULL, clusters, directions, each_loglik, flat, log_joint
@@ -201,18 +198,6 @@ def test_a_column_that_one_group_lacks_is_flagged():
 def test_a_code_for_missing_values_is_not_called_collinear():
     with pytest.raises(ValueError, match="one value of column 1 dwarfs the rest"):
         jm.fit(FULL, np.vstack([X, np.full(3, 99999999)]), 2)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_agreeing_starts_do_not_end_the_search_of_a_wrong_model(seed):
-    from sklearn.mixture import GaussianMixture
-
-    x = pd.read_csv(Path(__file__).parents[3] / "examples/data/penguins.csv")
-    x = x.filter(regex="_mm|_g").dropna().to_numpy()  # correlated within each species
-    peer = GaussianMixture(3, covariance_type="diag", tol=1e-8, n_init=20, random_state=0)
-    best = len(x) * peer.set_params(init_params="random_from_data").fit(x / x.std(0)).lower_bound_
-    fit = jm.fit(jm.MultivariateNormal("diag"), x, 3, seed=seed)
-    assert fit.loglik + len(x) * np.log(x.std(0)).sum() > best - 0.01
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.2])
