@@ -49,8 +49,8 @@ class Searcher(Protocol):
     def round(self, before: Standing, sets: Array, made: Array) -> Standing:
         """Propose, climb and judge the starts marked in `made`, which has a row for each set."""
 
-    def starts_wanted(self, standing: Standing) -> Array:
-        """How many starts each data set should have in all, judged by what has been found."""
+    def starts_wanted(self, standing: Standing, sets: Array) -> Array:
+        """How many starts each of `sets` should have in all, judged by what has been found."""
 
 
 def run(searcher: Searcher, standing: Standing, first: int) -> Standing:
@@ -59,11 +59,11 @@ def run(searcher: Searcher, standing: Standing, first: int) -> Standing:
     if xp is np:
         standing = _on_the_host(searcher, standing, first)
     else:  # one start at a time, which wastes nothing under `vmap`
-        one = xp.zeros(1, int), xp.ones((1, 1), bool)
+        sets, made = xp.zeros(1, int), xp.ones((1, 1), bool)
         standing = repeat(
             xp,
-            lambda s: (s.n_starts < wanted(searcher, s))[0],
-            lambda s: searcher.round(s, *one),
+            lambda s: (s.n_starts < wanted(searcher, s, sets))[0],
+            lambda s: searcher.round(s, sets, made),
             standing,
         )
     # Beside a peak that determines nothing, the spike at least shows where the trouble lies.
@@ -72,10 +72,10 @@ def run(searcher: Searcher, standing: Standing, first: int) -> Standing:
     return standing._replace(best=best)
 
 
-def wanted(searcher: Searcher, standing: Standing) -> Array:
+def wanted(searcher: Searcher, standing: Standing, sets: Array) -> Array:
     """`starts_wanted`, unless the user's options decide."""
     xp, options = namespace(standing.misfit), searcher.options
-    count = xp.where(options.is_settled(standing), 1, searcher.starts_wanted(standing))
+    count = xp.where(options.is_settled(standing), 1, searcher.starts_wanted(standing, sets))
     return xp.where(options.n_init > 0, options.n_init, count)
 
 
@@ -127,7 +127,7 @@ def _on_the_host(searcher: Searcher, standing: Standing, first: int) -> Standing
             else:
                 part = searcher.round(take(standing, sets), sets, made)
                 standing = put(standing, sets, part)
-            left = np.maximum(wanted(searcher, part) - part.n_starts, 0)
+            left = np.maximum(wanted(searcher, part, sets) - part.n_starts, 0)
             counts[sets] = np.minimum(left, part.n_starts.clip(shortest, _LONGEST_ROUND))
             done = int(standing.n_starts.sum())
             show(done, done + left.sum())

@@ -33,13 +33,13 @@ class Search(NamedTuple):
         blank = Standing.before_any(0 * chart.unit, chart.space["weight"].shape[0])
         return schedule.run(self, blank, FIRST_CUTS)
 
-    def starts_wanted(self, standing: Standing) -> Array:
+    def starts_wanted(self, standing: Standing, sets: Array) -> Array:
         sizes = standing.best.evidence.gain.shape[-1], self.tables.points.x.shape[-1]
         return ranking.starts_wanted(standing, *sizes)
 
     def round(self, before: Standing, sets: Array, made: Array) -> Standing:
         if self.demand.sets > 1 and self.tables.route.device is None and before.n_starts.any():
-            self._reconsider_route(before)
+            self._reconsider_route(before, sets)
         this = Round(self.tables, self.options, before, sets[:, None] + 0 * made, made)
         starts = this.propose()
         after, is_new = schedule.judge(before, made, starts, this.climb(starts), this.weigh)
@@ -55,14 +55,14 @@ class Search(NamedTuple):
         after = after._replace(misfit=misfit, is_smooth=after.is_smooth & ~is_new)
         if not self._may_be_smooth:
             return after
-        is_new &= after.n_starts < schedule.wanted(self, after)
+        is_new &= after.n_starts < schedule.wanted(self, after, sets)
         return after._replace(
             is_smooth=update(is_new, self._is_smooth, (sets, after), after.is_smooth)
         )
 
-    def _reconsider_route(self, standing: Standing) -> None:
+    def _reconsider_route(self, standing: Standing, sets: Array) -> None:
         """A small batch is worth compiling after all if its searches prove long."""
-        left = int((schedule.wanted(self, standing) - standing.n_starts).sum())
+        left = int((schedule.wanted(self, standing, sets) - standing.n_starts).sum())
         work = left * PASSES * (self.tables.model.evaluations + _NEWTON_STEP)
         self.tables.move_to(self.demand.route(work / len(self.tables.points.x)))
 

@@ -62,7 +62,7 @@ class Search:
         x = namespace(origin).zeros((len(origin), layout.space.size), origin.dtype)
         return schedule.run(self, Standing.before_any(x, layout.n_weights), first_round(layout))
 
-    def starts_wanted(self, standing: Standing) -> Array:
+    def starts_wanted(self, standing: Standing, sets: Array) -> Array:
         layout, xp = self.model.layout, namespace(standing.misfit)
         first, extra = first_round(layout), layout.k - 1
         is_clear = standing.is_sound & (standing.vagueness < _SHARP) & ~(standing.margin < CLOSE)

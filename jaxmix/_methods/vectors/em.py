@@ -27,7 +27,6 @@ _STRIDE_GROWTH = 4.0  # of the longest extrapolation, after one that succeeded
 _CYCLES_LEFT = 50.0  # an ascent is given up if so many rises like its last would set no record
 _ROUNDINGS = 16  # a log-likelihood is uncertain by so many units in its last place
 _COLLAPSED = 0.1  # the share of a variance, in some direction, that is owed to rounding's guard
-_FEW_LANES = 12  # NumPy takes so many sooner than a compiled program takes its full width
 _SHARING = 2**13  # evaluations; so a data set's lanes go eight at a time, and share features
 
 
@@ -84,8 +83,7 @@ def ascend(model: Model, ascents: Ascent, route: Route) -> Ascent:
     """Finish a list of ascents. Only those that are still rising take each cycle."""
 
     def advance(some: Ascent) -> Ascent:
-        is_few = not route.is_wide and len(some.owner) < min(_FEW_LANES, route.sets)
-        return model.each(_cycle, (some.owner, some), Route() if is_few else route)
+        return model.each(_cycle, (some.owner, some), route)
 
     xp = namespace(ascents.point)
     return repeat(xp, lambda a: ~a.done.all(), lambda a: update(~a.done, advance, a, a), ascents)

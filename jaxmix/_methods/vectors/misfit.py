@@ -7,7 +7,13 @@ from jaxmix._methods.vectors.likelihood import log_joint, marginals, posterior, 
 from jaxmix._methods.vectors.table import Table, summed
 from jaxmix._model.arrays import Array, diagonal, dot, namespace
 
-WRONG_MODEL = 3.0  # a misfit that a true model exceeds less than one time in ten
+# Misfits that a true model exceeds less than one time in ten, and about one time in a hundred.
+_SUSPECT, _WRONG = 3.0, 7.0
+
+
+def wrongness(misfit: Array) -> Array:
+    """From 0 for a misfit that chance explains, to 1 for one that it hardly could."""
+    return ((misfit - _SUSPECT) / (_WRONG - _SUSPECT)).clip(0, 1)
 
 
 def overlap_and_misfit(model: Model, point: Array) -> tuple[Array, Array]:

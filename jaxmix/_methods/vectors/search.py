@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 
 from jaxmix._engine.newton import SAME_HEIGHT, Local, Peak
@@ -15,7 +16,7 @@ from jaxmix._methods.mixture.schedule import Options
 from jaxmix._methods.mixture.tables import in_a_list, in_a_table, update_round
 from jaxmix._methods.vectors import em, shares, sketch
 from jaxmix._methods.vectors.em import Ascent, Model
-from jaxmix._methods.vectors.misfit import WRONG_MODEL, overlap_and_misfit
+from jaxmix._methods.vectors.misfit import overlap_and_misfit, wrongness
 from jaxmix._methods.vectors.starts import FIRST_ROUND, make_starts
 from jaxmix._model.arrays import Array, join, namespace, put, select, take, update
 from jaxmix._model.numerics import epsilon
@@ -56,27 +57,28 @@ class Search:
     def run(self) -> Standing:
         """For each data set, the best peak that is not a spike."""
         blank = Standing.before_any(_flat(self.origin), self.model.layout.k, has_curvature=False)
-        blank = blank._replace(is_smooth=(self.model.table.weights > 0).sum((1, 2)) > _FEW_ROWS)
         return schedule.run(self, blank, FIRST_ROUND if self.model.layout.k > 1 else 1)
 
-    def starts_wanted(self, standing: Standing) -> Array:
+    def starts_wanted(self, standing: Standing, sets: Array) -> Array:
         xp, k = namespace(standing.misfit), self.model.layout.k
         if k == 1:
             return 1 + 0 * standing.n_starts
         # Where chance gains more, so do the peaks that owe something to it.
         close = CLOSE + shares.chance_of_shape(self.model.layout) / 2
-        overlap, is_wrong = standing.vagueness, standing.misfit > WRONG_MODEL
+        overlap, doubt = standing.vagueness, wrongness(standing.misfit)
+        is_short = (self._n_rows <= _FEW_ROWS)[sets]
         is_clear = standing.is_sound & ~(margin(standing) < close) & (overlap < _BLURRED)
         is_clear &= standing.n_best > 1
         brief = _BRIEF[0] + _BRIEF[1] * (k - 1)
         thorough = _THOROUGH[0] + _THOROUGH[1] * (k - 1) ** 2
-        patience = xp.where(is_clear, brief, thorough) * (1 + ~standing.is_smooth)
-        patience = xp.maximum(patience, is_wrong * min(_FOR_WRONG_MODEL * k, _MOST_FOR_WRONG))
+        patience = xp.where(is_clear, brief, thorough) * (1 + is_short)
+        for_wrong = doubt * min(_FOR_WRONG_MODEL * k, _MOST_FOR_WRONG)
+        patience = xp.maximum(patience, for_wrong.astype(int))
         most = max(int(np.ceil(_MOST_STARTS * min(1, (6 / k) ** 2))), 2 * brief)
         is_plain = is_clear & (overlap < _DISTINCT) & (standing.n_best == standing.n_starts)
         is_plain &= xp.isinf(standing.best.evidence.gain).all(-1)  # so no component is small
         count = xp.minimum(standing.last_gain + patience, most)
-        return xp.where(is_plain & standing.is_smooth & ~is_wrong, FIRST_ROUND, count)
+        return xp.where(is_plain & ~is_short & (doubt == 0), FIRST_ROUND, count)
 
     def round(self, before: Standing, sets: Array, made: Array) -> Standing:
         owner = sets[:, None] + 0 * made
@@ -100,9 +102,15 @@ class Search:
         )
         jobs = sets, after.best.peak.x.reshape(-1, *self.origin.shape[1:])
         measure = functools.partial(self.model.each, overlap_and_misfit, route=Route())
-        is_new &= (self.options.n_init != 1) & ~after.best.evidence.spike
+        is_new &= (
+            (self.model.layout.k > 1) & (self.options.n_init != 1) & ~after.best.evidence.spike
+        )
         overlap, misfit = update(is_new, measure, jobs, (after.vagueness, after.misfit))
         return after._replace(vagueness=overlap, misfit=misfit)
+
+    @property
+    def _n_rows(self) -> Array:
+        return (self.model.table.weights > 0).sum((1, 2))
 
     def _propose(
         self, model: Model, standing: Standing, sets: Array, owner: Array, made: Array
@@ -111,12 +119,14 @@ class Search:
         options, index = self.options, standing.n_starts[:, None] + np.arange(made.shape[1])
         base = schedule.bases(standing, index).reshape(*made.shape, *self.origin.shape[1:])
         init = select(index == 0, self.init[sets], np.nan + base)
-        jobs = owner, index - (options.has_init & (index > 0)), init, options.seed + 0 * index
-        is_wrong = (standing.misfit > WRONG_MODEL)[:, None] & made
+        number, seed = index - (options.has_init & (index > 0)), options.seed + 0 * index
+        is_wrong = (wrongness(standing.misfit) > 0)[:, None] & made
         route = self.route if self.route.is_wide else Route()  # a CPU would gain little
-        return update_round(
-            made, lambda jobs: model.each(make_starts, jobs, route), (*jobs, base, is_wrong), base
-        )
+        make = functools.partial(model.each, make_starts, route=route)
+        # Taken column by column, starts of one kind share their lanes.
+        columns = made, (owner, number, init, seed, base, is_wrong), base
+        wanted, jobs, others = jax.tree.map(lambda a: a.swapaxes(0, 1), columns)
+        return update_round(wanted, make, jobs, others).swapaxes(0, 1)
 
     def _ascend(self, model: Model, ascents: Ascent) -> Ascent:
         return in_a_table(em.ascend(model, in_a_list(ascents), self.route), ascents.done.shape)

@@ -27,6 +27,8 @@ FIRST_ROUND = len(_FIRST_METRICS)
 _FRESH, _SPLIT, _STRAY, _CROWD, _CORE, _SHAKE, _REGROUP = range(7)
 _TURNS = _SPLIT, _CROWD, _CORE, _SHAKE, _STRAY, _SPLIT, _FRESH, _STRAY
 _LEAST_SIZE = 1e-3  # of the usual variance, so that no cluster starts as a spike
+_ROUNDINGS = 256  # a squared distance is uncertain by so many units in its last place
+_REGROUPED, _IN_EVERY = 2, 5  # starts that regroup a wrong model's rows; prime to the turns
 _PIECES = 3  # for each component, when clusters are regrouped
 _TRIALS, _LLOYD_STEPS = 4, 3  # rows that are tried for each centre, and steps that refine them all
 
@@ -48,7 +50,7 @@ def make_starts(
 ) -> Array:
     """Start `number` of each lane, with the entries of `init` that are not NaN.
 
-    Where the base `is_wrong` about the rows, two starts in five regroup them.
+    Where the base `is_wrong` about the rows, some starts regroup them.
     """
     layout, xp, lanes = model.layout, namespace(base), len(base)
     rows, (weight, _, covariance) = model.table.rows, layout.unpack(base)
@@ -62,7 +64,7 @@ def make_starts(
 
     is_first, u = number < FIRST_ROUND, quasi_random(number, seed, 5)
     turn = xp.where(is_first, _FRESH, xp.asarray(_TURNS)[(number - FIRST_ROUND) % len(_TURNS)])
-    turn = xp.where(is_wrong & ~is_first & (number % 5 < 2), _REGROUP, turn)
+    turn = xp.where(is_wrong & ~is_first & (number % _IN_EVERY < _REGROUPED), _REGROUP, turn)
     metric = xp.asarray(_FIRST_METRICS)[number % FIRST_ROUND]
     metric = xp.where(is_first, metric, xp.floor(4 * u[:, 0]).astype(int))
     shares = xp.ones((lanes, layout.k, weights.shape[-1]), base.dtype)
@@ -164,7 +166,9 @@ def _regroup(start: _Start) -> Array:
     counts = (start.shares * start.weights[:, None]) @ pieces.mT
     luck, places = (uniforms(start.key, _PIECES * k + i, _PIECES * k) for i in range(2))
     is_dealt = (luck < start.u[:, 1:2] ** 2) | (luck == luck.min(-1, keepdims=True))
-    home = (counts.argmax(1) + is_dealt * xp.floor(1 + (k - 1 + start.u[:, 1:2]) * places)) % k
+    # Each goes 1 to k places on. The more are dealt, the likelier is a full circle.
+    steps = xp.floor(1 + (k - 1 + start.u[:, 1:2]) * places)
+    home = (counts.argmax(1) + is_dealt * steps) % k
     return (home[:, None] == np.arange(k)[:, None]).astype(pieces.dtype) @ pieces
 
 
@@ -207,9 +211,11 @@ def _clusters(start: _Start, weights: Array, anchors: Array) -> Array:
     xp, k, metric = namespace(weights), anchors.shape[1], _metric(start, weights)
     y, anchors = metric @ start.x, anchors @ metric.mT
     size, is_free = (y * y).sum(1)[:, None], xp.isnan(anchors[..., :1])
+    terms = join([y, size, xp.ones_like(size)], 1)
 
     def distances(centres: Array) -> Array:
-        return size - 2 * centres @ y + dot(centres, centres)[..., None]
+        own = dot(centres, centres)[..., None]
+        return join([-2 * centres, xp.ones_like(own), own], -1) @ terms
 
     nearest, centres = xp.where(is_free, np.inf, distances(xp.nan_to_num(anchors))).min(1), []
     for j in range(k):
@@ -225,8 +231,8 @@ def _clusters(start: _Start, weights: Array, anchors: Array) -> Array:
     for step in range(_LLOYD_STEPS + 1):
         apart = distances(means)
         # XLA may compute `apart` twice and round it differently, so equality can find no centre.
-        is_nearest = apart.argmin(1)[:, None] == np.arange(k)[:, None]
-        shares = (is_nearest | (apart == apart.min(1, keepdims=True))).astype(y.dtype)
+        least = apart.min(1, keepdims=True)
+        shares = (apart <= least + _ROUNDINGS * epsilon() * (size + xp.abs(least))).astype(y.dtype)
         if step < _LLOYD_STEPS:
             counts = shares * weights[:, None]
             found = counts @ y.mT / (counts.sum(-1, keepdims=True) + 1e-30)
