@@ -30,7 +30,8 @@ from jaxmix._model.labels import Labelling
 from jaxmix._model.notations import is_written
 from jaxmix._model.notices import warn
 from jaxmix._model.predictors import Given, sources_of
-from jaxmix._model.sample import Sample, gap_faults, replace, settled, warn_if_censored_rows_go
+from jaxmix._model.sample import Sample, replace, settled
+from jaxmix._model.sample_rules import gap_faults, warn_if_censored_rows_go
 from jaxmix._model.spelling import case_note
 from jaxmix._model.status import FitWarning, Status
 from jaxmix._model.text_columns import Codes, read_events, to_values

@@ -30,7 +30,8 @@ from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling, renumbered
 from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.predictors import Given, Predictors
-from jaxmix._model.sample import Observations, Sample, as_sample, faults, tail_ends
+from jaxmix._model.sample import Observations, Sample, as_sample, tail_ends
+from jaxmix._model.sample_rules import faults
 from jaxmix._model.table import Table, tabulate, trace_table
 from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
 

@@ -26,7 +26,8 @@ from jaxmix._model.columns import raise_first, whole_number
 from jaxmix._model.families.base import Family
 from jaxmix._model.labels import renumbered
 from jaxmix._model.notices import warn
-from jaxmix._model.sample import Observations, Sample, label_faults, replace
+from jaxmix._model.sample import Observations, Sample, replace
+from jaxmix._model.sample_rules import label_faults
 from jaxmix._model.status import FitWarning, Status
 from jaxmix._model.vectors import MultivariateNormal, Vectors
 
@@ -190,6 +191,7 @@ def lr_test(
         raise ValueError(
             "the test needs one family for every component; compare others with select"
         )
+    sample = renumbered(sample, n_components, options.get("cure") or options.get("zero_inflated"))
     smaller = _quiet_estimator(family, n_components, sample, options)
     estimators = smaller, estimator_for(family, smaller.n_components + 1, [sample], **options)
     require_frequencies(smaller, sample, "The test")

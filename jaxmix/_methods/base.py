@@ -21,13 +21,13 @@ from jaxmix._model.sample import (
     Observations,
     Sample,
     as_sample,
-    check,
     frequencies,
     recode,
     refuse_vectors,
     replace,
     without_unused,
 )
+from jaxmix._model.sample_rules import check
 from jaxmix._model.slips import slips
 
 _TWO_TYPES = Labelling(Exponential(), 2, False)  # a life test's; other classical methods take none

@@ -18,7 +18,8 @@ from jaxmix._model.arrays import Array, diagonal, is_traced, namespace
 from jaxmix._model.columns import Column, Fault, any_fault, raise_first, to_numbers
 from jaxmix._model.constraints import Params, Space, link_slope
 from jaxmix._model.families.base import support_faults
-from jaxmix._model.sample import Sample, faults, frequencies, replace, upper_ends
+from jaxmix._model.sample import Sample, frequencies, replace, upper_ends
+from jaxmix._model.sample_rules import faults
 from jaxmix._model.table import Rows, Table, bucket, pad, tabulate, trace_table
 
 _VAGUE = 8.0  # a standard error on the unconstrained scale, where 1 is a factor of e

@@ -15,15 +15,8 @@ from jaxmix._model.constraints import Space
 from jaxmix._model.distribution import holds_point_mass
 from jaxmix._model.families.base import Family, has_mass_at_zero, spread_of
 from jaxmix._model.naming import count_from_one, from_zero, in_codes_of, numerals
-from jaxmix._model.sample import (
-    Sample,
-    frequencies,
-    label_faults,
-    recode,
-    replace,
-    settled,
-    upper_ends,
-)
+from jaxmix._model.sample import Sample, frequencies, recode, replace, settled, upper_ends
+from jaxmix._model.sample_rules import label_faults
 from jaxmix._model.vectors import Vectors
 
 

@@ -147,6 +147,10 @@ def test_predictions_read_text_as_fits_do(weibulls):
     assert weibulls.predict(["0.5", "<1", "10", "9-11"]).tolist() == [0, 0, 1, 1]
 
 
+def test_no_values_get_no_predictions(weibulls):
+    assert weibulls.predict_proba([]).shape == (0, 2) and weibulls.predict([]).shape == (0,)
+
+
 def test_an_age_that_no_unit_reaches_is_explained(weibulls):
     for curve, given in (("sf", 500), ("remaining_life", None)):
         with pytest.warns(jm.FitWarning, match="reaching that age"):

@@ -203,6 +203,18 @@ def test_labels_from_one():
     assert numbered.params["weight"] == pytest.approx(jm.anderson.fit(x, codes).params["weight"])
 
 
+@pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+def test_the_ratio_test_reads_labels_from_one():
+    tests = [
+        jm.lr_test(
+            NORMAL, jm.Sample(B, labels=[low + 1] + [-1] * 98 + [low]), 2, n_boot=2, n_init=3
+        )
+        for low in (0, 1)
+    ]
+    assert tests[1].statistic == tests[0].statistic and tests[0].replicates.any()
+    np.testing.assert_array_equal(tests[1].replicates, tests[0].replicates)
+
+
 def test_groups_that_differ_in_letter_case():
     table = {"g": np.repeat(["North", "north"], 50), "x": B}
     with pytest.warns(jm.FitWarning, match="'North' and 'north' differ only in letter case"):

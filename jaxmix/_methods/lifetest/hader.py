@@ -23,7 +23,8 @@ from jaxmix._model.columns import any_fault, raise_first
 from jaxmix._model.constraints import POSITIVE, UNIT, Block, Space
 from jaxmix._model.families.base import support_faults
 from jaxmix._model.families.continuous import Exponential
-from jaxmix._model.sample import Sample, faults, frequencies, upper_ends
+from jaxmix._model.sample import Sample, frequencies, upper_ends
+from jaxmix._model.sample_rules import faults
 from jaxmix._model.status import Status
 
 

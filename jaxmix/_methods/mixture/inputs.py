@@ -20,15 +20,8 @@ from jaxmix._model.constraints import Space
 from jaxmix._model.families.base import Family, spread_of, support_faults
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling
-from jaxmix._model.sample import (
-    Observations,
-    Sample,
-    as_sample,
-    faults,
-    replace,
-    tail_ends,
-    without_unused,
-)
+from jaxmix._model.sample import Observations, Sample, as_sample, replace, tail_ends, without_unused
+from jaxmix._model.sample_rules import faults
 from jaxmix._model.table import Rows, Table, merge_traced, stack, tabulate_many, trace_table
 
 

@@ -30,12 +30,11 @@ from jaxmix._model.sample import (
     Observations,
     Sample,
     as_sample,
-    check,
-    faults,
     frequencies,
     replace,
     without_unused,
 )
+from jaxmix._model.sample_rules import check, faults
 from jaxmix._model.status import Status
 from jaxmix._model.table import Rows, merge_traced, tabulate, trace_table
 

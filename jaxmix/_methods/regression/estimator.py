@@ -38,7 +38,8 @@ from jaxmix._model.constraints import Params, Space
 from jaxmix._model.families.base import Family
 from jaxmix._model.labels import Labelling
 from jaxmix._model.predictors import Predictors
-from jaxmix._model.sample import Observations, Sample, as_sample, check
+from jaxmix._model.sample import Observations, Sample, as_sample
+from jaxmix._model.sample_rules import check
 from jaxmix._model.table import trace_table
 
 # Passes that an ascent takes, from a rough start and from a fit; and that a profile takes.

@@ -21,7 +21,8 @@ from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling
 from jaxmix._model.numerics import epsilon
 from jaxmix._model.predictors import Predictors
-from jaxmix._model.sample import Sample, faults, frequencies, tail_ends
+from jaxmix._model.sample import Sample, frequencies, tail_ends
+from jaxmix._model.sample_rules import faults
 from jaxmix._model.table import Table, tabulate_many, trace_table
 
 MAX_CELLS = 2**27  # rows times columns of one design: 1 GiB, of which a fit holds a few copies
