@@ -26,6 +26,9 @@ _LOPSIDED = 2.5  # the power that pushes the second and third cuts towards an en
 # Among many rows, a run of random length and place would seldom hit on a small group. So some
 # early moves scan the whole range, for short runs of each length in turn.
 _MANY_ROWS, _LAST_SCAN = 512, 64
+# An exponential is narrow only near zero, where no gap between rows shows a clump. So a density
+# of one parameter also tries the lowest rows, in runs of these lengths.
+_LOWEST_RUNS = 1, 3, 2, 6
 _FARTHEST = 12.0  # from farther out towards a boundary, an ascent could not feel its way back
 
 
@@ -154,7 +157,9 @@ def _clump(family: Family, move: _Move) -> Array:
     shortest = 3.0 if _free_spread(family) else 1.0
     length = xp.round(shortest * xp.maximum(0.5 * count / shortest, 1.0) ** choices.parent)
     is_scan = (number % 4 == 1) & (number < _LAST_SCAN) & (count > _MANY_ROWS)
-    length = xp.where(is_scan, xp.asarray(SHORT_RUNS)[(number // 4 - 1) % len(SHORT_RUNS)], length)
+    length = xp.where(is_scan, _in_turn(SHORT_RUNS, number), length)
+    is_lowest = (number % 4 == 1) & (len(family.constraints) == 1 and not family.discrete)
+    length = xp.where(is_lowest, _in_turn(_LOWEST_RUNS, number), length)
     due = expected(family, Seen(points.x, weights, None, points.sd), move.terms)
     runs = in_runs(weights, due, length)
     # Looking in only a part of the range lets later starts try the lesser clumps.
@@ -162,9 +167,15 @@ def _clump(family: Family, move: _Move) -> Array:
     in_view = position - (position >= 1) < 0.08 + choices.width**2
     in_view |= is_scan | (number == FIRST_CUTS)
     first = xp.argmax(xp.where(in_view, runs.excess + 1e-9, 0.0), -1, keepdims=True)
+    first = xp.where(is_lowest, 0, first)
     seen, due = (xp.take_along_axis(a, first, -1) for a in (runs.seen, runs.due))
     share = xp.clip(1 - due / (seen + 1e-30), 0.3, 0.99)  # the others keep something of each row
     return share * ((rows >= first) & (rows < first + length))
+
+
+def _in_turn(lengths: tuple[int, ...], number: Array) -> Array:
+    """The length of run for every fourth start."""
+    return namespace(number).asarray(lengths)[(number // 4 - 1) % len(lengths)]
 
 
 def quasi_random(number: Array, seed: Array, size: int) -> Array:

@@ -23,3 +23,14 @@ def test_a_search_is_short_only_if_no_mixture_is_better():
     is_short = np.array([fit.n_starts < 100 for fit in fits])
     assert is_short.any() and (slopes[is_short] < 0.05).all()
     assert is_short[slopes < 1e-3].all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_exponential_on_the_lowest_values_would_gain(seed):
+    x = np.random.default_rng(seed).exponential(np.repeat([1.0, 30.0], 150))
+    x[0] = x.min() / 20
+    fit, means = jm.fit(jm.Exponential(), x, 3), np.geomspace(x.min() / 3, x.max(), 300)
+    two = jm.fit(jm.Exponential(), x, 2).pdf(x)
+    third = stats.expon.pdf(x, scale=means[:, None])
+    gains = [np.log((1 - share) * two + share * third).sum(1).max() for share in (0.002, 0.003)]
+    assert fit.loglik > max(gains) - 1e-3
