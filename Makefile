@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+# Each core has a worker, so threads in linear algebra would only wait for one another.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q \
+	-n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 NUMERICS = model engine methods inference
 
 .PHONY: demo test test-numerics lint bench

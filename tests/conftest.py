@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,6 +11,8 @@ _flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_spli
 if jax.__version_info__ < (0, 11):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
+# Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
+gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_collection_modifyitems(items):

@@ -46,8 +46,16 @@ def test_a_single_search_shows_a_bar_in_a_notebook(stderr, monkeypatch):
     assert "searching" in stream.getvalue() and "3/50" in stream.getvalue()
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores Ctrl-C, and would never be stopped."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="signals cannot be sent to a thread")
-def test_an_interrupted_batch_leaves_no_thread_at_work(monkeypatch):
+def test_an_interrupted_batch_leaves_no_thread_at_work(monkeypatch, interruptible):
     workers, one_pass, once = set(), climb._one_pass, threading.Lock()
 
     def interrupting(*args):
