@@ -120,9 +120,10 @@ def coverage(cases, rng):
             cells.append(f"{100 * inside[:, fits.stderr[key][0] != 0].mean():.1f}")
         design = f"{kind} | {k} | {d} | {n} | {missing:.0%} | {fits.stderr_valid.mean():.0%}"
         print(f"| {design} | {' | '.join(cells)} |", flush=True)
-    for d, n in itertools.product((2, 5), (100, 500)):
-        fits = jm.fit_many(FULL, rng.normal(size=(5 * cases, n, d)), 2)
-        print(f"OK, one normal fitted as two, d = {d}, n = {n}: {fits.stderr_valid.mean():.1%}")
+    for kind in ("full", "tied", "diag", "spherical"):
+        noise = (rng.normal(size=(5 * cases, n, d)) for d in (2, 5) for n in (60, 400))
+        are_ok = [jm.fit_many(jm.MultivariateNormal(kind), x, 2).stderr_valid for x in noise]
+        print(f"OK, one normal fitted as two, {kind}: {np.mean(are_ok):.1%}")
 
 
 def wrong(cases, rng):

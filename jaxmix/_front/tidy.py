@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmix._model.arrays import take
 from jaxmix._model.columns import Frame, is_frame, to_array
+from jaxmix._model.status import Status
 
 
 def tidy(
@@ -43,8 +44,10 @@ def _rows(fit: Any, interval: Any) -> dict[str, np.ndarray]:
         owners = list(fit._owners(block.name))
         for index in np.ndindex(block.shape[1:]):  # a matrix has a column for each term
             name = fit._entry_name(block.name, index)
+            while any(name + suffix in columns for suffix in fields):  # as "a_b, c" and "a, b_c"
+                name += "_"
             for suffix, values in fields.items():
                 columns[name + suffix] = np.full(components.size, np.nan)
                 columns[name + suffix][owners] = values[block.name][:, *index]
-    whole = {"n_obs": fit.n_obs, "loglik": fit.loglik, "status": fit.status.name}
+    whole = {"n_obs": fit.n_obs, "loglik": fit.loglik, "status": Status(int(fit.status)).name}
     return columns | {name: np.full(components.size, value) for name, value in whole.items()}

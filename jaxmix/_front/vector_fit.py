@@ -211,9 +211,13 @@ class VectorFit(LikelihoodFit):
 
     def _by_row(self, function: Callable[..., Array], x: Frame, incomplete: bool = False) -> Array:
         """An answer for each row of x, or for x itself if it is a single row."""
-        is_single = not isinstance(x, Vectors | dict) and not is_frame(x) and np.ndim(x) == 1
-        if is_single and any(isinstance(name, str) for name in getattr(x, "keys", list)()):
-            x = {name: [cell] for name, cell in x.items()}  # a row of a pandas frame
+        if isinstance(x, dict):
+            is_single = is_named = not any(map(np.ndim, x.values()))
+        else:
+            is_single = not isinstance(x, Vectors) and not is_frame(x) and np.ndim(x) == 1
+            is_named = is_single and any(isinstance(n, str) for n in getattr(x, "keys", list)())
+        if is_named:  # a dict, or a row of a pandas frame
+            x = {name: [cell] for name, cell in x.items()}
         elif is_single:
             x = [x]
         data = as_vectors(x, self._estimator.columns, incomplete)
@@ -277,6 +281,8 @@ class VectorFit(LikelihoodFit):
             and (gaps := self._data.frequencies @ np.isnan(self._data.values)).any()
         ):
             lines.append(f"{gaps.sum():.10g} missing cells are integrated out")
+        if self.converged and self._extras.needle:
+            lines.append("a flat component fits best; is a column rounded, or constant in a group?")
         return [*lines, self._criteria(), self._starts()]
 
 

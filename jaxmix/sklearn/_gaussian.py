@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jaxmix._engine.boundary import evaluate
 from jaxmix._front.vector_fit import VectorFit
 from jaxmix._methods.anderson.features import Features
+from jaxmix._methods.evidence import FAR_BEYOND_CHANCE, SMALL_GROUP
 from jaxmix._methods.vectors import rows
 from jaxmix._methods.vectors.estimator import Multivariate
 from jaxmix._methods.vectors.inputs import NoMaximum
@@ -141,7 +142,9 @@ class GaussianMixture(Density):
             if fit.n_starts < least:
                 fit = _quietly(dataclasses.replace(estimator, n_init=np.array(least)), data)
             trouble = f"{fit.status.name}: {estimator.advice(fit.status)}"
-            if fit.status != Status.UNBOUNDED or not self.reg_covar > 0:
+            if self._is_outdone(estimator, data, fit):
+                trouble = "a cluster is flat, as when a column is constant within it."
+            elif fit.status != Status.UNBOUNDED or not self.reg_covar > 0:
                 if fit.status:
                     warn(trouble)
                 return fit
@@ -151,6 +154,15 @@ class GaussianMixture(Density):
             trouble = f"{str(error).partition(';')[0]}."
         warn(f"reg_covar is used, from one start and with no standard errors, since {trouble}")
         return _with_ridge(estimator, data, self.reg_covar)
+
+    def _is_outdone(self, estimator: Multivariate, data: Vectors, fit: VectorFit) -> bool:
+        """Whether a spike that the search passed over is simply one of k-means' clusters."""
+        if not (self.reg_covar > 0 and fit._extras.spike_lead > FAR_BEYOND_CHANCE):
+            return False
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            rival = _with_ridge(estimator, data, self.reg_covar)
+        is_large = rival.params["weight"].min() * rival.n_obs > SMALL_GROUP
+        return bool(is_large and rival.loglik > fit.loglik + FAR_BEYOND_CHANCE)
 
     def _init(self, d: int) -> dict[str, Any]:
         if self.warm_start and hasattr(self, "result_"):

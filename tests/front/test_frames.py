@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from helpers import B
@@ -166,3 +167,10 @@ def test_masks_inside_lists_are_missing_values():
             jm.Sample(cells)
     names = np.ma.masked_equal(["a", "?", "b"], "?")
     assert jm.Sample([[1, 2, 3]], labels=[names]).labels.tolist() == [[0, -1, 1]]
+
+
+def test_a_result_held_in_jax_arrays_has_a_table():
+    fits = jm.fit_many(jm.Normal(), [B, B + 1], 2)
+    table = jax.tree.map(jax.numpy.asarray, fits).to_frame()
+    assert table["status"].tolist() == ["OK"] * 4
+    assert table["mean"].tolist() == pytest.approx(fits.params["mean"].ravel(), abs=1e-5)

@@ -82,3 +82,13 @@ def test_agreeing_starts_do_not_end_the_search_of_a_wrong_model(seed):
     best = len(x) * peer.set_params(init_params="random_from_data").fit(x / x.std(0)).lower_bound_
     fit = jm.fit(jm.MultivariateNormal("diag"), x, 3, seed=seed)
     assert fit.loglik + len(x) * np.log(x.std(0)).sum() > best - 0.01
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cluster_that_is_constant_in_a_column_is_found(seed):
+    source = np.arange(300) % 2
+    x = np.random.default_rng(seed).normal(size=(300, 2)) + 8 * source[:, None]
+    x[source == 0, 1] = 0
+    with pytest.warns(jm.FitWarning, match="reg_covar is used"):
+        model = GaussianMixture(2).fit(x)
+    assert (model.predict(x) == source).all() and "reg_covar" in model.result_.summary()

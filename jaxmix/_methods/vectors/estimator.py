@@ -27,6 +27,7 @@ from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
 
 _STEPS = 300  # of EM, in a usual search
 _MANY_SETS, _FEW_FEATURES = 200, 15
+_MOST_DRAWN = 10**8  # cells in one replicate, which then takes most of a GiB
 _ONE_NORMAL = 1e-3  # the rise at which its fit is good enough to start from, and to compare with
 
 _SIMPLER = "fewer components, or a simpler type of covariance"
@@ -78,6 +79,9 @@ class Multivariate(Resampled[Vectors, Inputs], Exchangeable[Vectors, Inputs]):
         return self.layout.k
 
     def convert(self, data: Any) -> Vectors:
+        data = as_vectors(data)
+        if self.columns and (extra := set(data.columns or ()) - set(self.columns)):
+            raise ValueError(f"the column {min(extra)!r} is not among {list(self.columns)}")
         return as_vectors(data, self.columns)
 
     def prepare(self, data: Vectors) -> Inputs:
@@ -110,6 +114,8 @@ class Multivariate(Resampled[Vectors, Inputs], Exchangeable[Vectors, Inputs]):
         return self._solve(inputs, route if pays or route.is_wide or demand.insists else Route())
 
     def advice(self, status: Status) -> str:
+        if status == Status.NO_STDERR and self.ridge:
+            return "reg_covar moves the fit off the likelihood's peak, so it has no errors."
         return _ADVICE.get(status, status.message)
 
     def frequencies(self, data: Vectors) -> np.ndarray:
@@ -128,6 +134,11 @@ class Multivariate(Resampled[Vectors, Inputs], Exchangeable[Vectors, Inputs]):
         """New rows, which lack the same cells and are labelled as often as in each component."""
         if (data.frequencies % 1).any():
             raise ValueError("drawing from the model needs whole-number weights")
+        if data.frequencies.sum() * self.layout.d > _MOST_DRAWN:
+            raise ValueError(
+                f"the weights stand for {data.frequencies.sum():.3g} rows, too many to draw one by "
+                "one; use the bootstrap that resamples rows"
+            )
         units = np.repeat(np.arange(len(data.values)), data.frequencies.astype(int))
         gaps, weight, labels = np.isnan(data.values[units]), estimate.params["weight"], None
         while True:

@@ -1,5 +1,6 @@
 """Checking the options of a multivariate fit, and building its estimator."""
 
+import statistics
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -65,11 +66,17 @@ def as_batch(datasets: Any) -> Iterable[Any]:
 
 
 def example_of(datasets: Iterable[Any]) -> Vectors:
-    """The first of the data sets that can be read, which sets the columns for them all."""
-    errors = []
+    """A data set with the commonest columns, which then serve for them all."""
+    datasets, errors = list(datasets), []
+    if sound := [data for data in datasets if isinstance(data, Vectors)]:
+        width = statistics.mode(data.values.shape[-1] for data in sound)
+        sound = [data for data in sound if data.values.shape[-1] == width]
+        names = [frozenset(data.columns) for data in sound if data.columns]
+        usual = statistics.mode(names or [frozenset()])
+        return next(data for data in sound if set(data.columns or ()) == usual)
     for data in datasets:
         try:
-            return data if isinstance(data, Vectors) else as_vectors(data, incomplete=True)
+            return as_vectors(data, incomplete=True)
         except ValueError as error:
             errors.append(error)
     raise errors[0] if errors else ValueError("there are no data sets to fit")

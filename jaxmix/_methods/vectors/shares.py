@@ -15,6 +15,9 @@ from jaxmix._methods.vectors.table import Table, summed
 from jaxmix._model.arrays import Array, dot, namespace
 
 _CHANCE_PER_PARAMETER = 1.0  # twice what a needless parameter gains, since a search chooses them
+# Tied components may part in any direction, and one is always lumpy by chance. In simulations of
+# 2 to 20 columns, about one sample in a hundred gained more than this for each column.
+_CHANCE_PER_DIRECTION = 2.0
 _LEAST_SPARE_ROWS = 4.0  # keeps the correction finite; so thin a component is judged as a suspect
 _FEWEST_CELLS = 3.0  # for a mean and a spread
 
@@ -34,7 +37,10 @@ def chance_over_one(layout: Layout, n_rows: Array) -> Array:
     def flattery(rows: Array) -> Array:
         return rows / xp.maximum(rows - flat, _LEAST_SPARE_ROWS)
 
-    return chance_of_shape(layout) * (flattery(n_rows).sum(-1) - flattery(n_rows.sum(-1)))
+    each = chance_of_shape(layout)
+    if layout.covariance == "tied" and layout.d > 1:
+        each = _CHANCE_PER_DIRECTION * layout.d
+    return each * (flattery(n_rows).sum(-1) - flattery(n_rows.sum(-1)))
 
 
 def is_blind(model: Model, point: Array) -> Array:
