@@ -14,7 +14,7 @@ from jaxmix._cli.files import Cell
 from jaxmix._cli.layout import clean
 from jaxmix._cli.output import in_options
 from jaxmix._model.events import read_statuses
-from jaxmix._model.notations import MISSING, CellError, Form, is_written, read_cells
+from jaxmix._model.notations import MISSING, CellError, Form, have_one_unit, is_written, read_cells
 from jaxmix._model.spelling import case_note
 
 _WESTERN = re.compile(r"(?=.*[A-Za-z])(?!.*[^ -~]{3})[ -~À-ÖØ-öø-ÿŠšŽžŒœ°µ²€–’]*")
@@ -59,10 +59,8 @@ class Cells:
         texts = list(map(clean, self.cells))
         markers = self._markers(kind, texts)
         gaps = np.fromiter(map(markers.__contains__, map(str.lower, texts)), bool)
-        if kind == "feature" and not any(
-            map(numerals.is_numeral, itertools.compress(texts, ~gaps))
-        ):
-            kind = "group"
+        if kind in ("feature", "covariate"):
+            kind = self._kind_of_predictor(kind, set(itertools.compress(texts, ~gaps)))
         if kind in ("group", "stratum", "label"):
             values = self._names(texts, gaps, assumed)
         elif kind in ("event", "censored"):
@@ -83,6 +81,16 @@ class Cells:
             options = "--incomplete or --dropna" if is_vector else "--dropna"
             raise self._error(gaps.argmax(), f"is missing; fill it in, or add {options}")
         return values, gaps
+
+    def _kind_of_predictor(self, kind: str, texts: set[str]) -> str:
+        """Categories are read as groups are."""
+        if any(map(numerals.is_numeral, texts)):
+            return kind
+        if not have_one_unit(texts):
+            return "group"
+        if kind == "feature":
+            self.notes.append(f"column {self.title!r} was read as categories, since it has a unit")
+        return "group" if kind == "feature" else kind
 
     def _markers(self, kind: str, texts: list[str]) -> set[str]:
         """What stands for a missing value here. A group may well be called NA."""

@@ -23,7 +23,7 @@ from jaxmix._front.models import as_one
 from jaxmix._front.result import Fit
 from jaxmix._front.selection import select
 from jaxmix._model.bins import GAPS
-from jaxmix._model.columns import RowError
+from jaxmix._model.columns import ClassName, RowError
 from jaxmix._model.families.base import Family
 from jaxmix._model.families.continuous import Exponential, Normal
 from jaxmix._model.families.series import ZeroTruncated
@@ -132,7 +132,7 @@ def _codes(labels: np.ndarray, k: int | str, point_mass: bool = False) -> np.nda
         count += 1
     if all(name.isdecimal() and int(name) < count for name in names):
         return np.array([int(label or -1) for label in labels])
-    return labels
+    return np.array([label and ClassName(label) for label in labels], dtype=object)
 
 
 def _has_point_mass(args: Namespace) -> bool:

@@ -86,7 +86,7 @@ def _kinds(args: argparse.Namespace) -> dict[str, str]:
                     args.refuse(f"the column {name!r} is given two different roles")
                 kinds[name] = "number"
     for name in _covariates(args):
-        kinds.setdefault(name, "feature")
+        kinds.setdefault(name, "covariate")
     if (args.column, args.lower, args.features) == (None, None, None):
         if kinds:
             args.refuse("name the column of values with --column")

@@ -31,8 +31,8 @@ def read_table(path: str, kinds: Mapping[str, str], options: Options) -> Table:
 
     "number", "weight", "limit", "lower" and "upper" give floats, "cell" floats with NaN where
     missing, and "value" floats or written bounds. "event" and "censored" give ones for failures
-    and zeros. "feature" gives floats, or names if no cell is a number. "group" gives names, and
-    "label" and "stratum" names or None for unknown.
+    and zeros. "feature" gives floats, or names if no cell is a number; a "covariate" may also
+    have a unit. "group" gives names, and "label" and "stratum" names or None for unknown.
     """
     data, names, assumed = files.read_bytes(path), list(kinds), False
     if files.is_workbook(data):

@@ -45,7 +45,7 @@ def observations(
         if counts[start] < 2:
             return False
         if is_substance:
-            return kind in ("group", "stratum", "label", "feature") or start in in_runs
+            return kind in ("group", "stratum", "label", "feature", "covariate") or start in in_runs
         return kind == "group" and choice != "drop"
 
     return [r for r in suspects if is_name(starts[r[0]]) or not is_dropped(r[0], choice, notes)]

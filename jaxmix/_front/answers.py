@@ -1,7 +1,7 @@
 """The questions that a fitted mixture answers, each with an interval."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -12,15 +12,17 @@ from jaxmix._front.summary import Summary
 from jaxmix._inference import delta, derived, profile
 from jaxmix._inference.bootstrap import percentiles
 from jaxmix._inference.delta import Interval
+from jaxmix._methods.base import SampleEstimator
 from jaxmix._model import quantities
 from jaxmix._model.arrays import Array, is_traced, take
 from jaxmix._model.constraints import POSITIVE, Params
 from jaxmix._model.digits import with_error
 from jaxmix._model.distribution import is_cured
 from jaxmix._model.families.base import Family
+from jaxmix._model.families.series import ZeroTruncated
 from jaxmix._model.notices import warn
 from jaxmix._model.quantities import Quantity
-from jaxmix._model.sample import frequencies
+from jaxmix._model.sample import Sample, frequencies
 
 METHODS = ("auto", "wald", "profile", "bootstrap")
 
@@ -60,6 +62,21 @@ class Cutoffs(NamedTuple):
         return Summary("Cut-offs between components", [], table, []).text()
 
 
+class Moments(dict[str, Interval]):
+    """The components' "mean" and "sd", which print with the components' names."""
+
+    def __init__(self, moments: dict[str, Interval], names: list[str]) -> None:
+        super().__init__(moments)
+        self._names = names
+
+    def __repr__(self) -> str:
+        if np.ndim(self["mean"].value) > 1:  # of a batch
+            return super().__repr__()
+        rows = zip(self._names, *map(delta.lines_of, self.values()), strict=False)
+        table = [["component", *self], *map(list, rows)]
+        return Summary("Moments of the components", [], table, []).text()
+
+
 def answer(fit: Fit, ask: Callable[[Params], Quantity], asking: Asking) -> Interval:
     """The quantity that `ask` lays out for a fit's estimates, with its limits."""
     delta.check_level(asking.level)
@@ -86,12 +103,23 @@ def cutoffs(fit: Fit, asking: Asking) -> Cutoffs:
     return Cutoffs(at, np.asarray(fit._as_labels(sides)), shares, names)
 
 
-def unseen(fit: Fit, asking: Asking) -> Interval:
-    """The number of units that truncation hid, allowing for chance in how many were seen."""
+def unseen(
+    fit: Fit, odds_of: Callable[[Sample], Callable[[Params], np.ndarray]], asking: Asking
+) -> Interval:
+    """The number of units that truncation hid, allowing for chance in how many were seen.
+
+    `odds_of` is like `quantities.odds_unseen`.
+    """
     if fit._is_batch:
-        return fit._each(lambda one: unseen(one, asking))
+        return fit._each(lambda one: unseen(one, odds_of, asking))
     sample = fit._problem("the number unseen")[2]
-    odds, weights = quantities.odds_unseen(_family_of(fit), sample), frequencies(sample)
+    if sample.truncation is None:
+        if not isinstance(_family_of(fit), ZeroTruncated):
+            raise ValueError("nothing is unseen without truncation=, or a ZeroTruncated family")
+        if cast(SampleEstimator, fit._estimator).labelling.has_point_mass:
+            raise ValueError("a model with zero inflation has seen its zeros")
+    with host():
+        odds, weights = odds_of(sample), frequencies(sample)
     found = answer(fit, lambda _: Quantity(lambda params: weights @ odds(params), POSITIVE), asking)
     with host():
         each = odds(fit.params)
@@ -164,7 +192,7 @@ def _answer(
         return found
     replicates = fit.bootstrap(asking.n_boot, parametric=asking.parametric, seed=asking.seed).params
     with host():
-        count = len(replicates["weight"])
+        count = len(next(iter(replicates.values())))
         values = np.array([quantity.of(take(replicates, i)) for i in range(count)])
         lower, upper = np.moveaxis(percentiles(values, asking.level), -1, 0)
         return Interval(found.value, values.std(0, ddof=1), lower, upper)

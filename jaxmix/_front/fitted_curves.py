@@ -117,7 +117,7 @@ class FittedCurves(Fit):
         for name, quantity in quantities.component_moments(self._family).items():
             found[name] = answers.answer(self, functools.partial(_always, quantity), asking)
             answers.explain_infinite(self, f"A component's {name}", found[name].value)
-        return found
+        return answers.Moments(found, self._row_names())
 
     def _derived_band(
         self, curve: str, x: Column, given: Column | None, asking: answers.Asking

@@ -1,13 +1,16 @@
 """The log-likelihood of a mixture at given parameters."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmix._engine.boundary import evaluate
+from jaxmix._front.mixture_fit import MixtureFit
 from jaxmix._front.models import Families, as_one, is_plain
 from jaxmix._front.result import Fit
 from jaxmix._methods.mixture.options import check_params, check_ranges
@@ -28,9 +31,10 @@ from jaxmix._model.families.mixed import Mixed
 from jaxmix._model.families.settings import kept, sealed
 from jaxmix._model.families.tails import find_reach
 from jaxmix._model.labels import Labelling, renumbered
+from jaxmix._model.notices import warn
 from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.predictors import Given, Predictors
-from jaxmix._model.sample import Observations, Sample, as_sample, tail_ends
+from jaxmix._model.sample import Observations, Sample, as_sample, replace, tail_ends
 from jaxmix._model.sample_rules import faults
 from jaxmix._model.table import Table, tabulate, trace_table
 from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
@@ -38,7 +42,7 @@ from jaxmix._model.vectors import MultivariateNormal, Vectors, as_vectors
 
 def loglik(
     family: Families | MultivariateNormal,
-    params: Params,
+    params: Params | MixtureFit,
     data: Observations,
     *,
     predictors: Given | Fit | None = None,
@@ -51,7 +55,8 @@ def loglik(
     Args:
         family: The components' family, or a list with one for each.
         params: Like a fit's. One more weight than components is a cured fraction, or zero
-            inflation for a count family.
+            inflation for a count family. Give the fit itself to score new rows as it read its own,
+            with labels and columns matched by name.
         data: Values, or a `Sample`.
         predictors: A fit, whose levels, centres and knots then encode the rows; or as in `fit`.
             Without them, the columns are read from keys such as "mean:age".
@@ -62,6 +67,10 @@ def loglik(
         >>> print(jm.loglik(jm.Poisson(), params, [0, 2, 8, 11]).round(3))
         -9.798
     """
+    if isinstance(fit := params, MixtureFit):
+        params, data = fit.params, _as_read_by(fit, data)
+        zero_inflated = zero_inflated or getattr(fit.family, "_zero_mass", False)
+        predictors = predictors or (fit if hasattr(fit._estimator, "predictors") else None)
     if not isinstance(params, Mapping) or not params:
         raise ValueError("params must be a dict like a fit's, with an array for each key")
     if isinstance(family, MultivariateNormal):
@@ -73,6 +82,7 @@ def loglik(
     ]
     members = family.members if isinstance(family, Mixed) else family
     k = len(members) if isinstance(members, list | tuple) else max([1, *sizes])
+    _warn_of_unnamed(data, k)
     family = as_one(family, k, zero_inflated or getattr(family, "_zero_mass", False))
     if (
         is_plain(family)
@@ -97,6 +107,27 @@ def evaluate_loglik(
         return evaluate(function, params, tabulate(sample))
     value = evaluate(function, params, trace_table(sample, family.support))
     return jnp.where(any_fault(rules), jnp.nan, value)
+
+
+def _as_read_by(fit: Any, data: Any) -> Any:
+    """New rows with a fit's columns, and with the codes of its labels in place of their names."""
+    classes = fit._name("classes") or ()
+    if isinstance(fit.family, MultivariateNormal):
+        return dataclasses.replace(
+            as_vectors(data, fit._estimator.columns).recoded(classes), classes=None
+        )
+    return replace(fit._estimator.labelling.code_like(as_sample(data), classes), classes=None)
+
+
+def _warn_of_unnamed(data: object, k: int) -> None:
+    """Names take their components in sorted order, so one that is absent shifts the others."""
+    classes = getattr(data, "classes", None) or ()
+    names = [name for name in classes if name.strip().lower() not in ("cured", "zero")]
+    if 0 < len(names) < k:
+        warn(
+            f"The labels name only {names} of {k} components, and are taken to be the first. To "
+            "match them to a fit's names, give the fit itself in place of its params."
+        )
 
 
 def _general_loglik(
@@ -137,6 +168,7 @@ def _vector_loglik(family: MultivariateNormal, params: Params, data: Vectors) ->
     if set(params) != set(vectors.PUBLIC):
         raise ValueError(f"params must be a dict with the keys {list(vectors.PUBLIC)}")
     k = np.size(to_numbers(params["weight"], "weight"))
+    _warn_of_unnamed(data, k)
     layout = vectors.Layout(k, data.values.shape[-1], "full")
     point = read_point(layout, "params", params)
     if not is_traced(point):

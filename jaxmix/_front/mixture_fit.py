@@ -1,7 +1,7 @@
 """`MixtureFit`: a fitted mixture, which is also a distribution."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -56,7 +56,10 @@ class MixtureFit(FittedCurves):
         The limits allow for chance in the number that were seen, and trust the model where it
         has no data.
         """
-        return answers.unseen(self, answers.Asking(level, method, **options))
+        return answers.unseen(self, self._odds_unseen, answers.Asking(level, method, **options))
+
+    def _odds_unseen(self, sample: Sample) -> Callable[[Params], np.ndarray]:
+        return quantities.odds_unseen(self._family, sample)
 
     def predict(self, x: Observations) -> Array:
         """The likeliest component of each value, or of each row of a `Sample`.

@@ -45,7 +45,7 @@ def estimator_for(
     family, k, _ = labelling_for(family, n_components, options)
     if is_plain(family) and (predictors is None or predictors == {}):
         return plain.configure(family, k, **options)
-    samples = [data for data in datasets if isinstance(data, Sample) and data.covariates]
+    samples = [data for data in datasets if isinstance(data, Sample) and data.coding]
     return general.configure(
         kept(family), k, samples or [Sample([0.0])], predictors=predictors, **options
     )

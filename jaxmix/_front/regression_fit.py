@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,8 +20,9 @@ from jaxmix._methods.regression.inputs import design_of, row_faults
 from jaxmix._methods.regression.layout import Layout
 from jaxmix._methods.regression.likelihood import log_joint
 from jaxmix._methods.regression.row import AtRow
+from jaxmix._methods.regression.unseen import odds_unseen
 from jaxmix._model.arrays import Array, is_traced, namespace, portable, select, take
-from jaxmix._model.columns import Frame, raise_first
+from jaxmix._model.columns import Frame, is_frame, raise_first
 from jaxmix._model.constraints import Params
 from jaxmix._model.digits import with_error
 from jaxmix._model.families.tails import find_reach
@@ -59,7 +61,9 @@ class RowFit(LikelihoodFit):
 
     def unseen(self, *args: Any, **options: Any) -> NoReturn:
         """There is no such number, since the data are of other rows."""
-        raise ValueError("one row's mixture has no data of its own, seen or unseen")
+        raise ValueError(
+            "one row's mixture has no data of its own; ask the whole fit what is unseen"
+        )
 
 
 class RegressionFit(LikelihoodFit):
@@ -89,6 +93,10 @@ class RegressionFit(LikelihoodFit):
 
     def predict_proba(self, x: Observations) -> Array:
         """The probability of each component, on the last axis, for a `Sample` with covariates."""
+        if is_frame(x) or isinstance(x, Mapping):
+            raise ValueError(
+                "give the values with their covariates, as Sample(y, covariates=frame)"
+            )
         estimator = self._estimator
         sample = estimator.labelling.code_like(as_sample(x), self._name("classes") or ())
         sample = estimator.predictors.encode(sample)
@@ -114,7 +122,10 @@ class RegressionFit(LikelihoodFit):
             f"fit.at({{{row}}})"
         )
 
-    mean = variance = draw = cutoffs = component_moments = unseen = _points
+    mean = variance = draw = cutoffs = component_moments = _points
+
+    def _odds_unseen(self, sample: Sample) -> Callable[[Params], np.ndarray]:
+        return odds_unseen(self._estimator.layout, sample)
 
     def goodness_of_fit(self, *args: Any, **options: Any) -> NoReturn:
         """There is no such test where each row has its own mixture."""

@@ -39,7 +39,10 @@ class Interval(NamedTuple):
     def __repr__(self) -> str:
         if is_traced(self) or not 0 < np.size(self.value) <= _MOST_LINES:
             return f"Interval({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
-        return "\n".join(lines_of(self))
+        lines, shape = lines_of(self), np.shape(self.value)
+        if len(shape) > 1:
+            lines = [f"{list(i)}  {line}" for i, line in zip(np.ndindex(shape), lines, strict=True)]
+        return "\n".join(lines)
 
 
 def lines_of(interval: Interval) -> list[str]:

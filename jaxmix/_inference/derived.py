@@ -17,6 +17,7 @@ from jaxmix._model.constraints import Space, constrain, link_slope, unconstrain
 from jaxmix._model.quantities import Quantity
 
 _STEP = 1e-4  # in standard errors, or in a chart's units; it leaves eight digits
+_LEAPS = -30.0, -1.0, 1.0, 30.0  # in a chart's units; the longer return from any boundary
 
 
 def wald(quantity: Quantity, space: Space, estimate: Estimate, level: float) -> Interval:
@@ -45,7 +46,10 @@ def profile_limits(quantity: Quantity, surface: Surface, z: float) -> np.ndarray
         return unconstrain(np.array(values), quantity.bounds)
 
     [centre] = links(surface.peaks[0, :1])
-    ends, varies = np.stack([centre, centre]), np.flatnonzero(np.isfinite(centre))
+    # A walk could never move a quantity that no parameter touches, and would call it unbounded.
+    leaps = np.concatenate([leap * np.eye(surface.peaks.shape[-1]) for leap in _LEAPS])
+    is_constant = (links(surface.peaks[0, 0] + leaps) == centre).all(0)
+    ends, varies = np.stack([centre, centre]), np.flatnonzero(np.isfinite(centre) & ~is_constant)
     if varies.size:
         boxed = np.full(varies.size, np.isfinite(quantity.bounds).all())
         walked = Quantities(lambda x: links(x)[:, varies], _with_slopes(links, varies), boxed)

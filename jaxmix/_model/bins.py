@@ -23,6 +23,7 @@ GAPS = (
 _GAPPED, _SHARED, _OVERTAKEN = 1, 2, 4  # the doubts about a row, as bits
 _STEPS = 10.0 ** -np.arange(7)  # the last digits to which ends may have been written
 _SLACK = 1e-6  # of a step, by which a decimal fraction may miss in binary
+_EVEN_GAPS = 4  # between values on a coarser grid; chance would hardly leave so many
 _INSPECTED = 4096  # rows show a layout of bins; sorting millions would slow every fit
 
 
@@ -65,6 +66,8 @@ def to_intervals(values: Array, ends: str | None) -> Intervals:
         if np.isnan(step):
             raise ValueError(f"ends={ends!r} is for rounded values, but these have many decimals")
         _refuse_adjoining(lower[is_range], upper[is_range], ends)
+        if not is_range.any():
+            _refuse_wider_classes(lower[form == Form.EXACT], step, ends)
         below = step / 2 if ends == "both" else 0.0
         # Rounding again makes the ends of neighbours equal to the last bit.
         lower = np.round(lower + step * open_below - below, _STEPS.size)
@@ -146,6 +149,16 @@ def _step(ends: np.ndarray) -> np.ndarray:
         if not np.isnan(step).any():
             break
     return step
+
+
+def _refuse_wider_classes(values: np.ndarray, step: float, ends: str) -> None:
+    """Single values such as 40, 45 and 50 stand for classes that are wider than a last digit."""
+    gaps = np.diff(np.unique(np.rint(values[np.isfinite(values)] / step))).astype(np.int64)
+    if (width := np.gcd.reduce(gaps)) > 1 and np.count_nonzero(gaps == width) >= _EVEN_GAPS:
+        raise ValueError(
+            f"the values are {width * step:g} apart, but ends={ends!r} would make classes only "
+            f"{step:g} wide; give both ends of each class, with Sample.intervals"
+        )
 
 
 def _refuse_adjoining(lower: np.ndarray, upper: np.ndarray, ends: str) -> None:

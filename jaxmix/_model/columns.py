@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmix._model.arrays import Array, is_traced
+from jaxmix._model.notices import warn
 
 # Cells as a user gives them: a number, a list that may have gaps, an array or a series.
 Column: TypeAlias = ArrayLike | Sequence[object]
@@ -37,6 +38,10 @@ class RowError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.value} at position {self.position} {self.remedy}"
+
+
+class ClassName(str):
+    """A label that is known to name a class, even if it reads "-1"."""
 
 
 def raise_first(faults: Iterable[Fault]) -> None:
@@ -150,11 +155,13 @@ def to_labels(column: Column) -> tuple[Array, tuple[str, ...] | None]:
         return jnp.asarray(column, dtype=int), None
     array = to_array(column, "label")
     if array.dtype.kind in "OU" and any(isinstance(c, str) and c.strip() for c in array.flat):
-        cells = [None if is_missing(c) or c in (-1, "-1") else str(c) for c in array.flat]
+        cells = [None if _is_unknown(c) else str(c) for c in array.flat]
         names = tuple(sorted({c for c in cells if c is not None}))
         code: dict[str | None, int] = {name: i for i, name in enumerate(names)}
         return np.array([code.get(c, -1) for c in cells]).reshape(array.shape), names
     codes = to_numbers(array, "label")
+    if (codes == -1).any() and (codes != codes).any():
+        warn("Both -1 and a missing label mean unknown; if -1 is a class, give the classes names.")
     codes = np.where(codes != codes, -1, codes)
     bad = (codes < -1) | (codes != np.floor(codes)) | (codes > 2**31)
     raise_first([Fault(bad, codes, "label", "is not an integer from 0, a name, or -1 for unknown")])
@@ -193,6 +200,10 @@ def unmasked(column: Any) -> Any:
     if any(issubclass(kind, np.ma.MaskedArray | list | tuple) for kind in kinds):
         return [unmasked(item) for item in column]
     return column
+
+
+def _is_unknown(label: object) -> bool:
+    return not isinstance(label, ClassName) and (is_missing(label) or label in (-1, "-1"))
 
 
 def _with_whole_numbers(array: np.ndarray, column: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxmix._model import notations
 from jaxmix._model.arrays import Array, is_traced, namespace
 from jaxmix._model.columns import (
     Frame,
@@ -200,6 +201,8 @@ def _read_cells(column: Any, order: Iterable[object] | None, is_text: bool = Fal
     if order is None and not is_text and len(words) < len(distinct):
         other = next(cell for cell in distinct if not isinstance(cell, str))
         raise ValueError(f"mixes text, as in {words[0]!r}, with {other!r}; convert it to one kind")
+    if order is None and not is_text:
+        _refuse_numbers_with_gaps(words)
     if len(distinct) > MAX_LEVELS:
         raise ValueError(f"has more than {MAX_LEVELS} levels; merge some, or convert it to numbers")
     found = {cell: _plain(cell) for cell in distinct}
@@ -212,6 +215,17 @@ def _read_cells(column: Any, order: Iterable[object] | None, is_text: bool = Fal
     code = {cell: position[level] for cell, level in found.items()}
     codes = np.array([code.get(cell, MISSING) for cell in cells], dtype=np.int32)
     return Text(codes.reshape(array.shape), levels)
+
+
+def _refuse_numbers_with_gaps(words: list[str]) -> None:
+    """A mark such as "n/a" turns a whole column of numbers into text when a file is read."""
+    marks = [word for word in words if word.strip().lower() in notations.MISSING]
+    others = (notations.split(word) for word in words if word not in marks)
+    if 0 < len(marks) < len(words) and all(p and p.form == notations.Form.EXACT for p in others):
+        raise ValueError(
+            f"holds numbers as text, beside {marks[0]!r}; convert it to numbers, with NaN for "
+            "a missing one"
+        )
 
 
 def _is_long(column: list[object] | np.ndarray) -> bool:

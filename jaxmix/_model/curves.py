@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmix._model.arrays import Array, namespace, portable
+from jaxmix._model.arrays import Array, is_traced, namespace, portable
 from jaxmix._model.constraints import Params, link_slope
 from jaxmix._model.distribution import curve_terms, log_curve, mix, quantile
 from jaxmix._model.families.base import Family
-from jaxmix._model.families.mixed import owners_of
+from jaxmix._model.families.mixed import groups_of, owners_of
 from jaxmix._model.kernels import Side
 from jaxmix._model.numerics import LOG_ZERO, capped_exp, epsilon, smallest
 
@@ -20,6 +20,7 @@ _SIDES: dict[str, list[tuple[Side, int]]] = {
     "hazard": [("at", 1), ("above", -1)],
     "odds": [("below", 1), ("above", -1)],
 }
+_FARTHER = 16  # times as far from the end of a support, a power has changed beyond rounding
 _LEAST_PRECISION = 1e-4  # of a hazard; farther out in the tail it is NaN
 
 
@@ -35,6 +36,8 @@ class LogCurve(NamedTuple):
         before = x - (self.name == "hazard" and self.family.discrete)
         if self.name == "hazard" and self.family._zero_mass:
             before = namespace(x).where(x == 0, -smallest(), x)
+        for end, (nearest, _) in self._open_ends(x).items():
+            x = namespace(x).where(x == end, nearest, x)
         return [(side, sign, x if side == "at" else before) for side, sign in _SIDES[self.name]]
 
     def __call__(self, params: Params, x: Array) -> Array:
@@ -42,6 +45,8 @@ class LogCurve(NamedTuple):
         for side, sign, at in self.parts(x):
             value = log_curve(self.family, params, side, at, self.reach)
             if side == "at":
+                for end, approach in self._open_ends(x).items():
+                    value = xp.where(x == end, self._limit(params, xp.asarray(approach)), value)
                 value = xp.where(value < LOG_ZERO / 2, -np.inf, value)
             else:
                 unreached = xp.isfinite(at) & (xp.minimum(at, self.family.support[1]) > self.reach)
@@ -56,6 +61,26 @@ class LogCurve(NamedTuple):
         parts = self.parts(x)
         first, *rest = (sign * self._side_slopes(params, side, at) for side, sign, at in parts)
         return sum(rest, first)
+
+    def _open_ends(self, x: Array) -> dict[float, tuple[float, float]]:
+        """Ends of supports that x may hold, where a density is a limit; with two points inside."""
+        members = [member for member, _ in groups_of(self.family, 1)]
+        supports = [m.support for m in members if not (m.discrete or m._closed)]
+        ends = {}
+        if not self.family._zero_mass and any(low == 0 for low, _ in supports):
+            ends[0.0] = smallest(), _FARTHER * smallest()
+        if any(high == 1 for _, high in supports):
+            ends[1.0] = 1 - epsilon(), 1 - _FARTHER * epsilon()
+        return {end: near for end, near in ends.items() if is_traced(x) or (x == end).any()}
+
+    def _limit(self, params: Params, approach: Array) -> Array:
+        """The log density at an end, where each component's goes as a power of the distance."""
+        terms = curve_terms(self.family, params, "at", approach, 0, 0).value
+        xp, rise = namespace(terms), (terms[:, 0] - terms[:, 1]) * (params["weight"] > 0)
+        level = mix(
+            params["weight"], xp.where(rise[:, None] < -(epsilon() ** 0.5), LOG_ZERO, terms)
+        )
+        return xp.where((rise > epsilon() ** 0.5).any(), np.inf, level[0])
 
     def _side_slopes(self, params: Params, side: Side, x: Array) -> Array:
         terms, weight = curve_terms(self.family, params, side, x, self.reach, 1), params["weight"]

@@ -1,7 +1,7 @@
 """Values as people write them in a cell: 500+, >500, <0.05, 10-20, 18 cm and 1:30."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -117,6 +117,12 @@ def is_observation(text: str) -> bool:
     parts = split(text)
     written = parts is not None and (parts.form != Form.EXACT or ":" in parts.unit)
     return written or bool(_NON_DETECT.fullmatch(text) or _DATE.fullmatch(text))
+
+
+def have_one_unit(texts: Iterable[str]) -> bool:
+    """Whether every cell is a single number, with the same unit."""
+    units = {p and p.form == Form.EXACT and _singular(p.unit) for p in map(split, texts)}
+    return len(units) == 1 and all(units)
 
 
 def read_cells(

@@ -153,13 +153,10 @@ def misclassified(family: Family, cuts: np.ndarray, sides: np.ndarray) -> Quanti
 def odds_unseen(family: Family, sample: Sample) -> Callable[[Params], np.ndarray]:
     """For each row, how many units like it went unseen, on average."""
     if sample.truncation is None:
-        if not isinstance(family, ZeroTruncated):
-            raise ValueError("nothing is unseen without truncation=, or a ZeroTruncated family")
+        assert isinstance(family, ZeroTruncated)
         whole, zero = family.family, np.zeros(1)
 
         def by_component(params: Params) -> np.ndarray:
-            if distribution.has_point_mass(family, params):
-                raise ValueError("a model with zero inflation has seen its zeros")
             missed = np.exp(distribution.curve_terms(whole, params, "at", zero, 0, 0).value[:, 0])
             return params["weight"] @ (missed / (1 - missed)) + 0 * frequencies(sample)
 

@@ -147,3 +147,15 @@ def test_abbreviations():
     args = parse("fit f --fa gamma --en cp1252 --ev s --fail 2".split())  # noqa: SIM905
     assert (args.family, args.encoding, args.event, args.failure) == ("gamma", "cp1252", "s", ["2"])
     assert parse(["moments", "f", "--e", "cp1252"]).encoding == "cp1252"
+
+
+@pytest.mark.parametrize("command", ["fit --column x -k 2", "proportions --features x"])
+def test_minus_one_is_a_class_beside_another_marker(run, command):
+    x = np.random.default_rng(0).normal(np.arange(120) % 2 * 2.5)
+
+    def weights(low, high):
+        labels = [low, high] * 30 + [""] * 60
+        rows = "|".join(f"{value},{label}" for value, label in zip(x, labels, strict=True))
+        return estimate(run(f"{command} --labels y --json", f"x,y|{rows}"), "weight")
+
+    assert weights(-1, 1) == pytest.approx(weights("neg", "pos"))

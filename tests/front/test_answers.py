@@ -155,3 +155,40 @@ def test_an_age_that_no_unit_reaches_is_explained(weibulls):
     for curve, given in (("sf", 500), ("remaining_life", None)):
         with pytest.warns(jm.FitWarning, match="reaching that age"):
             assert np.isnan(weibulls.band(curve, 501, given=given, method="wald").value)
+
+
+@pytest.mark.parametrize("shape", [0.6, 1.0, 1.05, 3.0])
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [(jm.Weibull(), stats.weibull_min), (jm.Gamma(), stats.gamma), (jm.LogLogistic(), stats.fisk)],
+)
+def test_a_density_at_zero_is_its_limit(family, law, shape):
+    fit = jm.fit(family, qw(40, 7, 1), 1, fixed={"shape": shape})
+    right = [np.inf, 1 / fit.params["scale"][0], 0][int(np.sign(shape - 1)) + 1]
+    assert fit.pdf([-1, 0]) == pytest.approx([0, right]) and fit.hazard(0) == pytest.approx(right)
+    assert fit.pdf(2) == pytest.approx(law.pdf(2, shape, scale=fit.params["scale"][0]))
+    for method in ("wald", "profile") if shape == 1 else ():
+        at_zero, nearby = (fit.band("hazard", x, method=method) for x in (0, 1e-9))
+        assert at_zero == pytest.approx(nearby, rel=1e-4)
+
+
+def test_limits_of_densities_at_either_end_and_beside_another_family():
+    fit = jm.fit(jm.Beta(), stats.beta.ppf(np.linspace(0.01, 0.99, 60), 2, 0.5), 1)
+    assert fit.pdf([0, 1]).tolist() == [0, np.inf]
+    x = np.append(qn(80, -3, 1), qw(80, 9, 1.02))
+    fit = jm.fit([jm.Normal(), jm.Weibull()], x, 2, fixed={"shape": 1.02})
+    normal = stats.norm.pdf(0, fit.params["mean"][0], fit.params["sd"][0])
+    assert fit.pdf(0) == pytest.approx(fit.params["weight"][0] * normal)
+
+
+def test_an_answer_that_no_parameter_touches_has_no_width():
+    x = np.append(qn(100, 3, 1), np.linspace(-39, 39, 50))
+    found = jm.fit([jm.Normal(), jm.Uniform(-40, 40)], x, 2).cutoffs(method="profile")
+    share = np.ptp(found.at.value) / 80
+    assert [end[1] for end in found.misclassified[2:]] == pytest.approx([share, share])
+
+
+def test_moments_print_beside_their_components(weibulls):
+    rows = repr(weibulls.component_moments(method="wald")).splitlines()[1:]
+    assert [row.split()[0] for row in rows] == ["component", "0", "1"]
+    assert repr(weibulls.band("sf", [[1, 2], [3, 4]], method="wald")).count("[1, 0]") == 1

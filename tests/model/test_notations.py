@@ -219,3 +219,35 @@ def test_groups_that_differ_in_letter_case():
     table = {"g": np.repeat(["North", "north"], 50), "x": B}
     with pytest.warns(jm.FitWarning, match="'North' and 'north' differ only in letter case"):
         assert len(jm.fit_groups(NORMAL, table, 1, by="g", column="x")["g"]) == 2
+
+
+@pytest.mark.parametrize("ends", ["floored", "both"])
+@pytest.mark.parametrize("width", [0.5, 2, 5])
+def test_classes_wider_than_a_last_digit_are_not_narrowed(width, ends):
+    with pytest.raises(ValueError, match=f"are {width} apart"):
+        jm.Sample(width * np.floor(3 * B), ends=ends)
+    assert jm.Sample([10, 20, 40], ends="floored").upper.tolist() == [11, 21, 41]
+
+
+def test_minus_one_beside_missing_labels_gets_a_warning():
+    with pytest.warns(jm.FitWarning, match="if -1 is a class"):
+        assert jm.Sample([1, 2, 3], labels=[-1, 1, None]).labels.tolist() == [-1, 1, -1]
+
+
+def test_held_out_rows_that_lack_a_class_keep_their_component():
+    names = np.where(np.arange(100) < 50, "p", "q")
+    fit = jm.fit(NORMAL, jm.Sample(B, labels=names), 2)
+    weight, mean, sd = (fit.params[name][1] for name in ("weight", "mean", "sd"))
+    right = np.sum(np.log(weight) + stats.norm.logpdf(B[50:], mean, sd))
+    assert jm.loglik(NORMAL, fit, jm.Sample(B[50:], labels=names[50:])) == pytest.approx(right)
+    with pytest.warns(jm.FitWarning, match=r"name only \['q'\] of 2"):
+        jm.loglik(NORMAL, fit.params, jm.Sample(B[50:], labels=names[50:]))
+
+
+@pytest.mark.parametrize("option", ["zero_inflated", "cure"])
+def test_a_fit_with_a_point_mass_scores_its_own_rows(option):
+    x = np.exp(B[:50])
+    data = jm.Sample.censored(np.append(x, [99] * 20), np.arange(70) < 50)
+    data = data if option == "cure" else np.append(x, [0] * 20)
+    fit = jm.fit(jm.LogNormal(), data, 1, **{option: True})
+    assert jm.loglik(jm.LogNormal(), fit, data) == pytest.approx(fit.loglik)

@@ -14,6 +14,8 @@ from jaxmix._model.arrays import Array, take
 from jaxmix._model.columns import Frame
 from jaxmix._model.constraints import Params
 from jaxmix._model.distribution import each_component, mean_and_sd
+from jaxmix._model.draws import quantiles
+from jaxmix._model.families.mixed import by_group
 from jaxmix._model.predictors import Predictors
 from jaxmix._model.sample import Sample, frequencies, upper_ends
 
@@ -48,21 +50,25 @@ def plot_lines(
         places = grid = (
             np.linspace(x.min(), x.max(), _POINTS) if np.unique(x).size > 2 else np.unique(x)
         )
+        if name in layout.settings:  # trials
+            places = grid = np.unique(grid.round())
     else:
         grid, places = np.array(levels, dtype=object), np.arange(len(levels), dtype=float)
         x = sample.covariates[name] + _JITTER * np.sin(np.arange(used.size) ** 2.0)
     others = {source: _typical(cells, weights) for source, cells in columns.items()}
-    trials = [source for source in layout.settings if source != name]
+    trials = layout.settings
     params = lines.params_at(others | dict.fromkeys(trials, 1) | {name: grid})
     with host():
         means = _means(layout, params)
+        if not (has_means := np.isfinite(means).all()):
+            means = _medians(layout, params)
 
     ax = new_axes(ax)
     _dots(ax, x, sample, shares.argmax(-1), columns[trials[0]] if trials else 1.0)
     ax.autoscale_view()
     limits = ax.get_ylim()  # a line may go far beyond the data, where its component has no rows
     overall = np.average(shares, 0, weights)
-    style = "o-" if places.size < _POINTS else "-"
+    style = "o-" if places.size <= _FEW_VALUES or levels else "-"
     for j, label in enumerate(fit.labels(overall)):
         ax.plot(
             places,
@@ -71,19 +77,17 @@ def plot_lines(
             color=f"C{j}",
             label=label,
         )
-    if layout.parameters["weight"].is_predicted and (
-        fit.family.discrete or not layout.has_point_mass
-    ):
+    has_total = has_means and (fit.family.discrete or not layout.has_point_mass)
+    if layout.parameters["weight"].is_predicted and has_total:
         total = (params["weight"][:, : layout.k] * means).sum(-1)
         ax.plot(places, total, "--", color="0.1", linewidth=1.2, label="overall mean")
     if levels is not None:
         ax.set_xticks(places, [plain(str(level)) for level in levels])
     response = sample.name or ("time" if sample.kind == "censored" else "value")
     ax.set(ylim=limits, ylabel=plain(f"{response} / {trials[0]}" if trials else response))
-    has_others = bool(set(columns) - {name, *trials})
-    return finish(
-        ax, fit.title, name + " (lines: means, with other covariates typical)" * has_others
-    )
+    held = ", with other covariates typical" * bool(set(columns) - {name, *trials})
+    note = f" (lines: {'means' if has_means else 'medians'}{held})"
+    return finish(ax, fit.title, name + note * bool(held or not has_means))
 
 
 def _first_covariate(lines: Lines) -> str:
@@ -113,7 +117,17 @@ def _typical(cells: np.ndarray, weights: np.ndarray) -> Any:
 def _means(layout: Layout, params: Params) -> np.ndarray:
     """Each component's at each row; for a binomial, of one trial."""
     ones = {name: np.ones_like(params["prob"]) for m, _ in layout.groups for name, _ in m._by_row}
-    return np.asarray(each_component(mean_and_sd, layout.family, ones | params)[0])
+    return np.asarray(each_component(mean_and_sd, layout.family, params | ones)[0])
+
+
+def _medians(layout: Layout, params: Params) -> np.ndarray:
+    """The same, for tails that are too heavy for a mean."""
+    half = np.full(len(params["weight"]), 0.5)
+    medians = np.empty((half.size, layout.k))
+    for member, places, own in by_group(layout.family, params):
+        for i, place in enumerate(places):
+            medians[:, place] = quantiles(member, take(own, np.s_[:, i]), half)
+    return medians
 
 
 def _dots(ax: Axes, x: np.ndarray, sample: Sample, source: Array, trials: Any) -> None:

@@ -40,11 +40,18 @@ from jaxmix._model.labels import Labelling
 from jaxmix._model.predictors import Predictors
 from jaxmix._model.sample import Observations, Sample, as_sample
 from jaxmix._model.sample_rules import check
+from jaxmix._model.status import Status
 from jaxmix._model.table import trace_table
 
 # Passes that an ascent takes, from a rough start and from a fit; and that a profile takes.
 _PASSES, _PASSES_FROM_FIT, _PASSES_OF_PROFILE = 10, 5, 200
 _USUAL_STARTS, _FINISHED_STARTS = 10, 4  # in a search; and of those, on all of a long table's rows
+
+_SEPARATED = (
+    "Some slopes are infinite or poorly determined: components are separated or nearly so, or a "
+    "category has only one kind of outcome. Use confint(method='profile'), or drop or pool those "
+    "predictors."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -84,6 +91,9 @@ class Regression(SampleEstimator[Inputs], Profiled[Sample, Inputs], Exchangeable
 
     def convert(self, data: Observations) -> Sample:
         return self.predictors.encode(self.labelling.code(as_sample(data)))
+
+    def advice(self, status: Status) -> str:
+        return _SEPARATED if status == Status.SEPARATED else status.message
 
     def slips(self, data: object) -> Iterable[tuple[Flag, str]]:
         return *super().slips(data), *self.predictors.slips()

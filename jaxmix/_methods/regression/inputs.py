@@ -158,4 +158,7 @@ def _shortages(layout: Layout, table: Table, scaling: Scaling) -> Iterator[tuple
                 remedy = "these rows lack that level or all the others, so merge some levels"
             yield is_idle & is_constant[:, column], f"{subject} is constant; {remedy}"
             before = [layout.columns[c] for c in columns[:place]]
-            yield is_idle, f"{subject} is collinear with {before}; remove one of them"
+            remedy = "remove one of them"
+            if layout.columns[column].endswith("]"):
+                remedy = f"if these rows lack its first level, merge some levels, or else {remedy}"
+            yield is_idle, f"{subject} is collinear with {before}; {remedy}"

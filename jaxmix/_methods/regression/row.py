@@ -24,6 +24,7 @@ from jaxmix._model.families.mixed import Mixed
 from jaxmix._model.families.settings import sealed
 from jaxmix._model.labels import Labelling
 from jaxmix._model.sample import Observations, Sample
+from jaxmix._model.status import Status
 
 
 @jax.tree_util.register_dataclass
@@ -78,6 +79,9 @@ class AtRow(SampleEstimator[Inputs], Profiled[Sample, Inputs]):
 
     def convert(self, data: Observations) -> Sample:
         return self.regression.convert(data)
+
+    def advice(self, status: Status) -> str:
+        return self.regression.advice(status)
 
     def prepare(self, data: Sample) -> Inputs:
         return self.regression.prepare(data)

@@ -212,3 +212,63 @@ def test_predictors_that_would_do_nothing_are_not_passed_over():
     prices = jm.Sample(Y, covariates={"price": [f"${i % 20},000" for i in range(200)]})
     with pytest.warns(jm.FitWarning, match="'price' is text"):
         jm.fit(jm.Normal(), prices, 1, predictors={"mean": ["price"]})
+
+
+def test_pictures_of_trials_and_of_tails_without_a_mean():
+    figure, rng = pytest.importorskip("matplotlib.figure").Figure(), np.random.default_rng(0)
+    trials = rng.integers(5, 40, 200)
+    sample = jm.Sample(rng.binomial(trials, np.repeat([0.2, 0.7], 100)), covariates={"n": trials})
+    fit = jm.fit(jm.Binomial(n="n"), sample, 2)
+    for line, prob in zip(fit.plot(figure.add_subplot()).lines, fit.params["prob"], strict=True):
+        assert line.get_ydata() == pytest.approx(prob)
+    fit = jm.fit(jm.StudentT(1), jm.Sample(Y, covariates=COLUMNS), 2, predictors={"loc": "x"})
+    ax = fit.plot(figure.add_subplot())
+    slopes = [np.polyfit(*line.get_data(), 1)[0] for line in ax.lines]
+    assert slopes == pytest.approx(fit.params["loc:x"]) and "medians" in ax.get_xlabel()
+
+
+def test_the_unseen_total_sums_each_rows_odds():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    counts = rng.poisson(np.exp(0.3 + 0.5 * x))
+    seen, x = counts[counts > 0], x[counts > 0]
+    columns = {"covariates": {"x": x}}
+    models = (
+        (jm.ZeroTruncated(jm.Poisson()), jm.Sample(seen, **columns)),
+        (jm.Poisson(), jm.Sample(seen, truncation=(0, None), **columns)),
+    )
+    for family, sample in models:
+        fit = jm.fit(family, sample, 1, predictors={"rate": "x"})
+        rate = np.exp(fit.params["rate:intercept"] + fit.params["rate:x"] * x)
+        odds = 1 / np.expm1(rate)
+        slopes = np.append(np.array([x**0, x]) @ (-rate * odds * (1 + odds)), 0)
+        variance = slopes @ fit.cov @ slopes + odds @ (1 + odds)  # van der Heijden et al., 2003
+        wald = fit.unseen(method="wald")
+        assert wald[:2] == pytest.approx([odds.sum(), variance**0.5], rel=1e-5)
+        assert fit.unseen(method="profile") == pytest.approx(wald, rel=0.02)
+    assert fit.unseen(method="bootstrap", n_boot=40) == pytest.approx(wald, rel=0.2)
+
+
+def test_numbers_in_text_are_not_taken_for_categories(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxmix._cli.main.use_cache", lambda: None)
+    x, path = COLUMNS["x"].round(), tmp_path / "lines.csv"
+    np.savetxt(path, np.c_[Y, x], "%.17g,%g mg", header="y,x", comments="")
+    assert (
+        main(["fit", str(path), *["--column", "y", "-k", "1", "--predictors", "mean=x", "--json"]])
+        == 0
+    )
+    [slope] = json.loads(capsys.readouterr().out)["params"]["mean:x"]
+    assert slope == pytest.approx(np.polyfit(x, Y, 1)[0])
+    with pytest.raises(ValueError, match="'x' holds numbers as text, beside 'n/a'"):
+        fit_lines(Y, {"x": ["n/a", *map(str, x[1:])]})
+
+
+def test_a_frame_in_place_of_a_sample_is_explained(experts):
+    with pytest.raises(ValueError, match="covariates=frame"):
+        experts.predict({"y": [1], "age": [70]})
+
+
+def test_a_fit_scores_its_own_rows(experts):
+    y, columns = visits()
+    score = jm.loglik(jm.Poisson(), experts, jm.Sample(y, covariates=columns))
+    assert score == pytest.approx(experts.loglik)

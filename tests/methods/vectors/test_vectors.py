@@ -1,6 +1,7 @@
 """Mixtures of multivariate normals: estimates, errors and verdicts."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 from vector_reference import FULL, clusters, directions, each_loglik, flat, log_joint
@@ -231,3 +232,44 @@ def test_six_clusters_are_nearly_always_shared_between_two_components_in_the_bes
         best = max(height_of_split(x, way >> source & 1 > 0) for way in range(1, 32))
         misses += jm.fit(FULL, x, 2).loglik < best
     assert misses <= 1  # about one such sample in 150 is missed
+
+
+@quiet
+def test_noise_is_seldom_two_tied_groups():
+    noise = np.random.default_rng(0).normal(size=(30, 60, 5))
+    assert jm.fit_many(jm.MultivariateNormal("tied"), noise, 2, n_init=16).stderr_valid.sum() < 2
+
+
+@quiet
+def test_no_odd_set_decides_the_columns_of_a_batch():
+    frame = pd.DataFrame(X, columns=list("abc"))
+    right = jm.fit(FULL, frame, 2).params["mean"]
+    for odd in frame.assign(d=np.nan), frame[["a", "b"]], frame.assign(d=X[::-1, 0]):
+        fits = jm.fit_many(FULL, [odd, frame, frame], 2)
+        assert fits.status.tolist() == [Status.INVALID_DATA, Status.OK, Status.OK]
+    for mean in jm.fit_many(FULL, [X, frame, frame[list("cba")]], 2).params["mean"]:
+        assert mean == pytest.approx(right)
+
+
+def test_new_rows_are_scored_by_a_fits_own_names():
+    frame, names = pd.DataFrame(X, columns=list("abc")), np.array(["p", "q"])[SOURCE]
+    fit, some = jm.fit(FULL, jm.Sample.vectors(frame, labels=names), 2), SOURCE == 1
+    held_out = jm.Sample.vectors(frame[list("cab")][some], labels=names[some])
+    right = each_loglik(fit.params, X[some], SOURCE[some]).sum()
+    assert jm.loglik(FULL, fit, held_out) == pytest.approx(right)
+    with pytest.warns(jm.FitWarning, match="name only"):
+        jm.loglik(FULL, fit.params, held_out)
+    assert fit.logpdf(dict(frame.iloc[3])) == pytest.approx(each_loglik(fit.params, X)[3])
+
+
+def test_a_table_loses_no_entry_to_a_repeated_name():
+    frame = pd.DataFrame(np.c_[X, X[::-1, 0]], columns=["a_b", "c", "a", "b_c"])
+    table = jm.fit(FULL, frame, 1).to_frame().filter(regex="^covariance(?!.*stderr)")
+    right = np.cov(frame.T, ddof=0)[np.triu_indices(4, 1)]
+    assert table.to_numpy()[0] == pytest.approx(right)
+
+
+def test_too_many_rows_to_draw_are_refused():
+    fit = jm.fit(FULL, jm.Sample.vectors(X, weights=np.full(len(X), 1e9)), 1)
+    with pytest.raises(ValueError, match="too many to draw"):
+        fit.bootstrap(20, parametric=True)
