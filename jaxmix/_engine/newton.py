@@ -163,8 +163,12 @@ def advance(state: Ascent, new: Local, limits: Array | float) -> Ascent:
 
 
 def heads_for(height: Array, value: Array, gain: Array) -> Array:
-    """Whether an ascent at `value` is about to reach a peak of this height."""
-    return (gain < _NEAR_PEAK) & (namespace(gain).abs(value + gain - height) < 0.1 * gain)
+    """Whether an ascent at `value` is about to reach a peak of this height.
+
+    Towards a boundary the objective nears its limit as -exp(-x), which gains twice the prediction.
+    """
+    inside, on_boundary = (abs(value + times * gain - height) < 0.1 * gain for times in (1, 2))
+    return ((gain < _NEAR_PEAK) & inside) | ((gain < _VERY_NEAR_PEAK) & on_boundary)
 
 
 def peak_of(end: Ascent) -> Peak:

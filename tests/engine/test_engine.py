@@ -108,6 +108,23 @@ def test_more_ascents_than_lanes_each_reach_their_own_peak(sets):
     np.testing.assert_allclose(peaks.x, np.c_[floors, floors**2][owner], atol=1e-8)
 
 
+def towards_a_boundary(x, owner):
+    """-exp(-u) - v², which rises to zero as u grows without limit."""
+    bend = np.c_[np.exp(-x[:, 0]), 2 + 0 * owner]
+    gradient = np.c_[bend[:, 0], -2 * x[:, 1]]
+    return Local(-bend[:, 0] - x[:, 1] ** 2, gradient, bend[:, None] * np.eye(2), bend)
+
+
+def test_an_ascent_does_not_walk_out_to_a_boundary_that_is_known():
+    known = np.array([0.0, -np.inf, -0.2])
+    with host():
+        starts = begin(np.ones((3, 2)), known=known)
+        peaks = climb(Objective(towards_a_boundary, 1), starts, Route())
+    assert peaks.x[0, 0] < 8
+    # With no peak known, or only a lower one, it goes all the way.
+    assert peaks.converged[1:].all() and (peaks.local.value[1:] > -1e-11).all()
+
+
 def test_implicit_derivative_when_ill_conditioned():
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
     matrix = axes * np.logspace(0, 8, 6) @ axes.T

@@ -88,6 +88,12 @@ class Standing(NamedTuple):
         return self.best.peak.converged & ~self.best.evidence.spike
 
     @property
+    def goals(self) -> dict[str, Array]:
+        """What makes a round's ascents futile. A peak that is unfinished is worth another try."""
+        known = select(self.is_sound, self.best.peak.local.value, -np.inf)
+        return {"record": self.record[:, None], "known": known[:, None]}
+
+    @property
     def margin(self) -> Array:
         """How far the best peak stands above the next."""
         return self.best.height - self.rival_heights.max(-1)

@@ -62,8 +62,7 @@ class Round(NamedTuple):
     def climb(self, starts: Array) -> Peak:
         """Their peaks, or the points where they proved futile."""
         standing, made = self.standing, self.made
-        goals = {"record": standing.record[:, None], "known": standing.summit[:, None]}
-        goals["owner"] = self.owner
+        goals = standing.goals | {"owner": self.owner}
         if self.options.solver == "lbfgs":
             starts = update(made, self._by_lbfgs, (self.owner, starts), starts)
             return self.tables.climb(starts, CONFIDENT, done=~made, **goals)

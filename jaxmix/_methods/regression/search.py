@@ -80,7 +80,7 @@ class Search:
 
     def round(self, before: Standing, sets: Array, made: Array) -> Standing:
         owner = sets[:, None] + 0 * made
-        goals = {"record": before.record[:, None], "known": before.summit[:, None], "owner": owner}
+        goals = before.goals | {"owner": owner}
         if self.whole is None:
             starts = self._propose(before, owner, made)
             peaks = self._climb(self._objective, starts, made, goals)
