@@ -30,7 +30,7 @@ from jaxmix._model.families.base import Family, support_faults
 from jaxmix._model.families.mixed import Mixed
 from jaxmix._model.families.settings import kept, sealed
 from jaxmix._model.families.tails import find_reach
-from jaxmix._model.labels import Labelling, renumbered
+from jaxmix._model.labels import Labelling, point_mass_named, renumbered
 from jaxmix._model.notices import warn
 from jaxmix._model.numerics import LOG_ZERO
 from jaxmix._model.predictors import Given, Predictors
@@ -122,7 +122,7 @@ def _as_read_by(fit: Any, data: Any) -> Any:
 def _warn_of_unnamed(data: object, k: int) -> None:
     """Names take their components in sorted order, so one that is absent shifts the others."""
     classes = getattr(data, "classes", None) or ()
-    names = [name for name in classes if name.strip().lower() not in ("cured", "zero")]
+    names = [name for name in classes if not point_mass_named(name)]
     if 0 < len(names) < k:
         warn(
             f"The labels name only {names} of {k} components, and are taken to be the first. To "

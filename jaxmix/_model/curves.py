@@ -64,6 +64,8 @@ class LogCurve(NamedTuple):
 
     def _open_ends(self, x: Array) -> dict[float, tuple[float, float]]:
         """Ends of supports that x may hold, where a density is a limit; with two points inside."""
+        if "at" not in dict(_SIDES[self.name]):
+            return {}
         members = [member for member, _ in groups_of(self.family, 1)]
         supports = [m.support for m in members if not (m.discrete or m._closed)]
         ends = {}

@@ -37,7 +37,7 @@ class Labelling(NamedTuple):
         """Those of a sample's names that mean the point mass, in any letter case."""
         names = getattr(sample, "classes", None) if self.has_point_mass else None
         own = "zero" if has_mass_at_zero(self.family) else "cured"
-        return tuple(name for name in names or () if name.strip().lower() == own)
+        return tuple(name for name in names or () if point_mass_named(name) == own)
 
     def code(self, sample: Any) -> Any:
         """The sample with the point mass as the code k, and no longer among its names.
@@ -108,6 +108,11 @@ class Labelling(NamedTuple):
         subject = {"exact": "value", "censored": "time"}.get(sample.kind, "the interval from")
         broken = labelled & ~possible & (frequencies(sample) != 0)
         return Fault(broken, lower, subject, f"{cause}; correct the row or its label")
+
+
+def point_mass_named(label: str) -> str | None:
+    """The point mass, "cured" or "zero", that a label spells in any letter case."""
+    return word if (word := label.strip().lower()) in ("cured", "zero") else None
 
 
 def renumbered(data: Any, k: object, point_mass: object = False) -> Any:

@@ -78,8 +78,9 @@ _MESSAGES = {
     ),
     Status.SEPARATED: (
         "Some slopes are infinite or poorly determined: classes or components are separated or "
-        "nearly so, or a category has only one kind of outcome. Anderson's proportions can "
-        "then be far off, and have no standard error: fit a classifier's scores "
+        "nearly so, or a category has only one kind of outcome. In a regression, use "
+        "confint(method='profile'), or drop or pool those predictors. Anderson's proportions can "
+        "be far off, and have no standard error: fit a classifier's scores "
         "(anderson.cross_scores) for better proportions, or set penalty= for finite slopes."
     ),
     Status.OVERLAP: (

@@ -30,6 +30,7 @@ from jaxmix._model.vectors import MultivariateNormal, Vectors, read_vectors
 from jaxmix.sklearn._density import Density
 
 _USUAL_RIDGE = 1e-6  # scikit-learn's default, which is there only to keep its arithmetic alive
+_RIDGE_USED = "reg_covar is used, from one start and with no standard errors, since"
 
 
 class GaussianMixture(Density):
@@ -136,15 +137,16 @@ class GaussianMixture(Density):
         estimator = configure(family, self.n_components, data, init=init)
         estimator = dataclasses.replace(estimator, ordered=np.array(not init))
         if self.reg_covar > _USUAL_RIDGE:
-            return _with_ridge(estimator, data, self.reg_covar)
+            return _with_any_warning(_with_ridge(estimator, data, self.reg_covar))
         try:
             fit = _quietly(estimator, data)
             if fit.n_starts < least:
                 fit = _quietly(dataclasses.replace(estimator, n_init=np.array(least)), data)
+            if flat := self._flat_rival(estimator, data, fit):
+                warn(f"{_RIDGE_USED} a cluster is flat, as when a column is constant within it.")
+                return _with_any_warning(flat)
             trouble = f"{fit.status.name}: {estimator.advice(fit.status)}"
-            if self._is_outdone(estimator, data, fit):
-                trouble = "a cluster is flat, as when a column is constant within it."
-            elif fit.status != Status.UNBOUNDED or not self.reg_covar > 0:
+            if fit.status != Status.UNBOUNDED or not self.reg_covar > 0:
                 if fit.status:
                     warn(trouble)
                 return fit
@@ -152,17 +154,18 @@ class GaussianMixture(Density):
             if not self.reg_covar > 0:
                 raise
             trouble = f"{str(error).partition(';')[0]}."
-        warn(f"reg_covar is used, from one start and with no standard errors, since {trouble}")
-        return _with_ridge(estimator, data, self.reg_covar)
+        warn(f"{_RIDGE_USED} {trouble}")
+        return _with_any_warning(_with_ridge(estimator, data, self.reg_covar))
 
-    def _is_outdone(self, estimator: Multivariate, data: Vectors, fit: VectorFit) -> bool:
-        """Whether a spike that the search passed over is simply one of k-means' clusters."""
+    def _flat_rival(
+        self, estimator: Multivariate, data: Vectors, fit: VectorFit
+    ) -> VectorFit | None:
+        """The ridge fit, if a spike that the search passed over is one of k-means' clusters."""
         if not (self.reg_covar > 0 and fit._extras.spike_lead > FAR_BEYOND_CHANCE):
-            return False
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            rival = _with_ridge(estimator, data, self.reg_covar)
+            return None
+        rival = _with_ridge(estimator, data, self.reg_covar)
         is_large = rival.params["weight"].min() * rival.n_obs > SMALL_GROUP
-        return bool(is_large and rival.loglik > fit.loglik + FAR_BEYOND_CHANCE)
+        return rival if is_large and rival.loglik > fit.loglik + FAR_BEYOND_CHANCE else None
 
     def _init(self, d: int) -> dict[str, Any]:
         if self.warm_start and hasattr(self, "result_"):
@@ -219,9 +222,13 @@ def _with_ridge(estimator: Multivariate, data: Vectors, ridge: float) -> VectorF
         weights = (labels == np.arange(layout.k)[:, None]) * data.frequencies
         count, mean, covariance = take(moments(data.values.T[None], weights[None]), 0)
         init = layout.pack(count / count.sum(), mean, covariance)
-    fit = _quietly(
+    return _quietly(
         dataclasses.replace(estimator, init=init, n_init=np.array(1), ridge=float(ridge)), data
     )
+
+
+def _with_any_warning(fit: VectorFit) -> VectorFit:
+    """A ridge fit has no errors to doubt, so it warns only if it did not converge."""
     if not fit.converged:
-        warn(f"{fit.status.name}: {estimator.advice(fit.status)}")
+        warn(f"{fit.status.name}: {fit._estimator.advice(fit.status)}")
     return fit

@@ -54,6 +54,9 @@ class Search:
     is_long: bool = False
     _sketches: dict[tuple[int, float], Model] = dataclasses.field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self._is_short = (self.model.table.weights > 0).sum((1, 2)) <= _FEW_ROWS
+
     def run(self) -> Standing:
         """For each data set, the best peak that is not a spike."""
         blank = Standing.before_any(_flat(self.origin), self.model.layout.k, has_curvature=False)
@@ -66,7 +69,7 @@ class Search:
         # Where chance gains more, so do the peaks that owe something to it.
         close = CLOSE + shares.chance_of_shape(self.model.layout) / 2
         overlap, doubt = standing.vagueness, wrongness(standing.misfit)
-        is_short = (self._n_rows <= _FEW_ROWS)[sets]
+        is_short = self._is_short[sets]
         is_clear = standing.is_sound & ~(margin(standing) < close) & (overlap < _BLURRED)
         is_clear &= standing.n_best > 1
         brief = _BRIEF[0] + _BRIEF[1] * (k - 1)
@@ -108,10 +111,6 @@ class Search:
         overlap, misfit = update(is_new, measure, jobs, (after.vagueness, after.misfit))
         return after._replace(vagueness=overlap, misfit=misfit)
 
-    @property
-    def _n_rows(self) -> Array:
-        return (self.model.table.weights > 0).sum((1, 2))
-
     def _propose(
         self, model: Model, standing: Standing, sets: Array, owner: Array, made: Array
     ) -> Array:
@@ -143,9 +142,7 @@ class Search:
             self._sketches = {key: dataclasses.replace(whole, table=table)}
         short = self._sketches[key]
         starts = self._propose(short, before, index + first, first, made)
-        if (
-            self.options.has_init and not before.n_starts[0]
-        ):  # it may rest on rows that are not there
+        if self.options.has_init and not before.n_starts[0]:  # the sketch may lack its rows
             ends = self._ascend(whole, em.begin(starts, first, _TOLERANCE, done=~made))
             return starts, ends._replace(owner=index + first)
         stands_for = float(whole.table.n_obs[0]) / sketch.size_of_sketch(whole.layout)
