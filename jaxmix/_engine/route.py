@@ -24,6 +24,8 @@ Device: TypeAlias = Any  # jax.Device, which type checkers cannot see as a class
 WORTH_COMPILING = 2e7
 _FREQUENT = 40  # calls, after which even small work has lost that much to NumPy's overhead
 MEMORY_BUDGET = 2**30  # bytes of temporaries in one call on an accelerator
+# Evaluations in one pass by NumPy, whose operations are dear to start, and dearer among threads.
+_IN_NUMPY = 2**17
 _CACHE_LINE = 64  # bytes
 
 
@@ -58,8 +60,8 @@ class Route(NamedTuple):
 
     def lanes(self, evaluations: int) -> int:
         """How many ascents run side by side, if a pass of one takes so many evaluations."""
-        if self.device is None:  # NumPy's operations cost more to start, so they are made longer
-            return max(1, 2 * _CPU.evaluations // evaluations)
+        if self.device is None:
+            return max(1, _IN_NUMPY // evaluations)
         limits = limits_of(self.device)
         most = min(limits.lanes, max(4, self.sets), limits.evaluations // evaluations)
         return 1 << max(most.bit_length() - 1, 0)
