@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jaxmix._engine.climb import Objective, climb
 from jaxmix._engine.estimator import signature
 from jaxmix._engine.likelihood import Surface
-from jaxmix._engine.newton import Local, begin
+from jaxmix._engine.newton import CAUTIOUS, CONFIDENT, Local, begin
 from jaxmix._engine.progress import meter
 from jaxmix._engine.route import WORTH_COMPILING, Route, demand
 from jaxmix._model.arrays import Array, diagonal, dot, namespace, put, select, take
@@ -114,7 +114,8 @@ class _Walks(NamedTuple):
         stderr = np.sqrt((dot(axes.mT, slope[:, None]) ** 2 / (np.abs(curvature) + 1)).sum(-1))
         farthest = np.where(boxed, _LOGIT_LIMIT - centre, _OPEN_AFTER * np.sqrt(dot(slope, slope)))
         inner = inner._replace(value=centre, root=np.minimum(inner.root, z - 1e-9))
-        outer = inner._replace(distance=inner.distance + np.inf, root=inner.distance + np.inf)
+        beyond = inner.distance + np.inf
+        outer = unbracketed = inner._replace(distance=beyond, root=beyond)
         with meter("profiling", "ends") as show:
             for count in range(_MOST_TRIALS):
                 close = (outer.root - z) * (z - inner.root) < 1e-6
@@ -124,25 +125,28 @@ class _Walks(NamedTuple):
                 show(walks.size - live.size, walks.size)
                 distance = _next_distance(inner, outer, z, count, stderr, farthest)
                 springs = centre + distance, _STIFFNESS / stderr**2
-                new = self._settle(*take((walks, distance, *springs, inner.start), live))
+                new = self._settle(*take((walks, distance, *springs, inner), live))
                 new = new._replace(is_level=new.root < inner.root[live] + _LEVEL)
                 inner = put(inner, live, select(new.root < z, new, take(inner, live)))
                 outer = put(outer, live, select(new.root < z, take(outer, live), new))
+                outer = select(inner.distance < outer.distance, outer, unbracketed)
         share = (z - inner.root) / (outer.root - inner.root)
         crossing = inner.value + share * (outer.value - inner.value)
         return np.where(np.isinf(outer.root) | np.isnan(crossing), np.inf, crossing), inner.x
 
     def _settle(
-        self, walks: np.ndarray, distance: np.ndarray, anchor: Array, stiffness: Array, x: Array
+        self, walks: np.ndarray, distance: np.ndarray, anchor: Array, stiffness: Array, last: _Trial
     ) -> _Trial:
-        """Climb from x, with each walk's spring at its anchor."""
+        """Climb on from the last trial, with each walk's spring at its anchor."""
         springs = take(self.springs, walks)._replace(anchor=anchor, stiffness=stiffness)
         functions = self.surface.local, self.quantities.local
         local, route = Partial(_with_spring, *functions, put(self.springs, walks, springs)), Route()
         if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(local)):  # so it is pure
             so_far = demand(signature(local), 1)._replace(earlier_calls=0)
             route = so_far.route(WORTH_COMPILING / _TRIALS_A_COMPILATION)._replace(sets=_LANES)
-        ascents = begin(x, owner=walks, tolerance=_TOLERANCE)
+        # Damping would pull a step off a level ridge that runs across the coordinates.
+        damping = np.where(last.is_level, CONFIDENT, CAUTIOUS)
+        ascents = begin(last.start, damping, owner=walks, tolerance=_TOLERANCE)
         peak = climb(Objective(local, self.surface.evaluations), ascents, route)
         value = self._quantity(peak.x, walks).value
         height = peak.local.value + np.where(peak.gain < _TOLERANCE, peak.gain, 0.0)
@@ -194,4 +198,6 @@ def _next_distance(
     margin = 0.5 if count > 12 and count % 3 else 0.2 if count % 3 == 2 else 1e-3
     share = np.clip((z - inner.root) / (outer.root - inner.root), margin, 1 - margin)
     between = inner.distance + share * (outer.distance - inner.distance)
-    return np.where(np.isinf(outer.distance), outward, between)
+    # A long stride may have fallen onto a lower ridge, so a doubtful end is tried from nearer by.
+    is_doubted = (inner.is_level | (count > 12)) & (count % 3 == 0)
+    return np.where(np.isinf(outer.distance), outward, select(is_doubted, outer.distance, between))

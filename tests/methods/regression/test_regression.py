@@ -326,6 +326,19 @@ def test_an_empty_reference_level_is_separated():
         )
 
 
+@pytest.mark.parametrize(("seed", "empty"), [(0, "c"), (3, "c"), (4, "a")])
+def test_the_profile_of_an_endless_slope_is_open(seed, empty):
+    """A level with no counts is likeliest at a rate of zero, in every component."""
+    rng, level = np.random.default_rng(seed), np.resize(list("abc"), 180)
+    counts = rng.poisson(np.exp(0.5 + 0.4 * (level == "b") + 1.8 * (rng.random(180) < 0.5)))
+    data = jm.Sample(counts * (level != empty), covariates={"g": level})
+    with pytest.warns(jm.FitWarning, match="SEPARATED"):
+        fit = jm.fit(jm.Poisson(), data, 2, predictors={"rate": ["g"]})
+    lower, upper = fit.confint(method="profile")["rate:g[T.c]"].T
+    open_end, other = (-lower, -upper) if empty == "c" else (upper, lower)
+    assert (open_end == np.inf).all() and ((other > 2) & (other < 6)).all()
+
+
 def test_an_exact_line_is_unbounded():
     x = np.random.default_rng(0).normal(size=50)
     with pytest.warns(jm.FitWarning, match="UNBOUNDED"):
