@@ -145,11 +145,11 @@ class GaussianMixture(Density):
             if flat := self._flat_rival(estimator, data, fit):
                 warn(f"{_RIDGE_USED} a cluster is flat, as when a column is constant within it.")
                 return _with_any_warning(flat)
-            trouble = f"{fit.status.name}: {estimator.advice(fit.status)}"
             if fit.status != Status.UNBOUNDED or not self.reg_covar > 0:
                 if fit.status:
-                    warn(trouble)
+                    warn(f"{fit.status.name}: {estimator.advice(fit.status)}")
                 return fit
+            trouble = "a cluster collapses onto a few rows, a plane or tied values."
         except NoMaximum as error:
             if not self.reg_covar > 0:
                 raise

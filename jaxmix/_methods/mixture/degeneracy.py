@@ -17,17 +17,24 @@ from jaxmix._model.table import Rows, Table
 # simulations it seldom gains more than this from them.
 CHANCE_GAIN = 3.5
 COINCIDENT = 0.03  # in chart units, where an ascent along the ridge between two components stops
+_SAME_BOUNDARY = 10.0  # walks to one boundary end nearer than this, and to opposite ones farther
 
 
-def are_merged(chart: Chart, params: Params, sd: Array) -> Array:
+def coincide(links: Array, is_loose: Array) -> Array:
+    """For each two components, whether their links agree or are loose on the same boundary."""
+    both = is_loose[:, None] & is_loose[:, :, None]
+    slack = namespace(links, both).where(both, _SAME_BOUNDARY, COINCIDENT)
+    return abs(links[:, None] - links[:, :, None]) < slack
+
+
+def are_merged(chart: Chart, params: Params, is_loose: Params, sd: Array) -> Array:
     """Whether two components coincide, for data whose spread is `sd`."""
-    family, xp, apart = chart.family, namespace(sd), []
+    family, xp, alike = chart.family, namespace(sd), []
     for name, bounds in family.constraints.items():
         links = unconstrain(params[name], bounds)
         links = links / sd[:, None] if is_location(family, chart.space[name]) else links
-        apart.append(xp.abs(links[:, None] - links[..., None]))
-    close = xp.stack(apart).max(0) < COINCIDENT
-    return (close & ~np.eye(links.shape[-1], dtype=bool)).any((1, 2))
+        alike.append(coincide(links, is_loose[name]))
+    return (xp.stack(alike).all(0) & ~np.eye(links.shape[-1], dtype=bool)).any((1, 2))
 
 
 def could_be_one(family: Family, space: Space, table: Table) -> bool:

@@ -49,10 +49,11 @@ def conclude(
 
     is_ok = status == Status.OK.value
     is_flat = (status == Status.SINGULAR.value) | (status == Status.BOUNDARY.value)
+    is_loose = space.unflatten(doubtful & (status == Status.BOUNDARY.value)[:, None])
     merged = update(
         is_flat,
         lambda fits: degeneracy.are_merged(*fits),
-        (sketch.chart, fixed, tables.points.sd),
+        (sketch.chart, constant(params), is_loose, tables.points.sd),
         is_flat,
     )
     degenerate = merged | (fixed["weight"].min(-1) < EMPTY)

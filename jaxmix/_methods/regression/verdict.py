@@ -11,7 +11,7 @@ from jaxmix._engine.lanes import side_by_side
 from jaxmix._engine.newton import Peak, tolerance
 from jaxmix._engine.route import Route
 from jaxmix._methods.evidence import are_weights_unresolved
-from jaxmix._methods.mixture.degeneracy import CHANCE_GAIN, COINCIDENT
+from jaxmix._methods.mixture.degeneracy import CHANCE_GAIN, coincide
 from jaxmix._methods.mixture.ranking import POSSIBLE, Standing
 from jaxmix._methods.mixture.verdict import CLOSE_RIVAL, EMPTY
 from jaxmix._methods.regression import order, shares
@@ -71,7 +71,9 @@ def conclude(
     inverse = inverse_information(constant(peak.local))
     weight = shares.overall_weights(layout, inner, frozen.table)
     slopes = shares.weight_slopes(frozen, inner)
-    merged = is_flat & _are_merged(layout, constant(charts), inner)
+    is_loose = space.unflatten(doubtful & (status == Status.BOUNDARY.value)[:, None])
+    in_units = layout.relabelled(inner, places) / constant(charts.unit)
+    merged = is_flat & _are_merged(layout, in_units, is_loose)
     degenerate = merged | (weight.min(-1) < EMPTY)
     only_spikes = best.evidence.spike | ((standing.spike.height > -np.inf) & degenerate)
     only_spikes |= update(~peak.converged, lambda a: _fits_exactly(*a), (frozen, x), is_ok & False)
@@ -134,17 +136,18 @@ def _each(function: Callable[[Model, Array], Array], model: Model, x: Array) -> 
     return side_by_side(function, model, (np.arange(len(x)), x), Route(), model.evaluations)
 
 
-def _are_merged(layout: Layout, charts: Charts, inner: Array) -> Array:
+def _are_merged(layout: Layout, coefficients: Array, is_loose: Params) -> Array:
     """Whether two components of one family coincide in every row."""
-    xp, merged = namespace(inner), np.zeros(1, dtype=bool)
+    merged: Array = np.zeros(1, dtype=bool)
     for member, places in layout.groups:
-        if names := estimated(member):
-            parameters = [layout.parameters[name] for name in names]
-            own = xp.concatenate(
-                [p.part(inner / charts.unit)[:, p.entries(places)] for p in parameters], -1
-            )
-            close = abs(own[:, None] - own[:, :, None]).max(-1) < COINCIDENT
-            merged = merged | (close & ~np.eye(len(places), dtype=bool)).any((1, 2))
+        names = estimated(member)
+        alike: Array = ~np.eye(len(places), dtype=bool)[None] & bool(names)
+        for parameter in (layout.parameters[name] for name in names):
+            own = np.s_[:, parameter.entries(places)]
+            # One endless slope loosens every coefficient of its parameter, and so shows nothing.
+            loose = is_loose[parameter.keys[0]][own] & (not parameter.is_predicted)
+            alike = alike & coincide(parameter.part(coefficients)[own], loose[..., None]).all(-1)
+        merged = merged | alike.any((1, 2))
     return merged
 
 

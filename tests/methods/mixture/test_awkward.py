@@ -133,6 +133,18 @@ def test_merged_components():
     assert fit.loglik == pytest.approx(stats.poisson.logpmf([2, 3, 3, 3, 4] * 6, 3).sum())
 
 
+@pytest.mark.parametrize("options", [{}, {"predictors": {"mean": ["z"]}}], ids=["plain", "lines"])
+def test_components_that_meet_on_a_boundary_are_merged(options):
+    """Counts tighter than a Poisson's send both sizes to infinity, each by its own path."""
+    counts = np.tile(np.random.default_rng(0).poisson(4, 200), 2)
+    data = jm.Sample(counts, covariates={"z": np.repeat([0.0, 1.0], 200)})
+    fit = flagged(jm.NegativeBinomial(), data, 2, **options)
+    assert fit.status == Status.MERGED and np.isnan(fit.cov).all()
+    assert fit.loglik == pytest.approx(stats.poisson.logpmf(counts, counts.mean()).sum())
+    apart = jm.Sample([*counts, *(counts + 30)], covariates={"z": np.arange(800.0) % 2})
+    assert flagged(jm.NegativeBinomial(), apart, 2, **options).status == Status.BOUNDARY
+
+
 def test_weights_are_repeats():
     values, weights = [0, 1, 2, 8, 9, 999], [5, 9, 4, 2, 3, 0]
     fit = jm.fit(POISSON, jm.Sample(values, weights=weights), 2)
